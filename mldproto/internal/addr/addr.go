@@ -1,0 +1,49 @@
+// Package addr holds the IPv6 address type that the protocol core shares, and
+// a map keyed by it. It knows nothing of MLD's messages or timers.
+package addr
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+)
+
+// Addr is an IPv6 address. It is two thirds the size of a [netip.Addr] and
+// holds no pointer, which matters in tables of a million entries.
+type Addr [16]byte
+
+// The addresses that MLD gives a meaning to.
+var (
+	Unspecified     = Addr{}
+	AllNodes        = Addr{0xff, 0x02, 15: 0x01}
+	AllRouters      = Addr{0xff, 0x02, 15: 0x02}
+	AllMLDv2Routers = Addr{0xff, 0x02, 15: 0x16}
+)
+
+// Netip converts a for use outside the core.
+func (a Addr) Netip() netip.Addr { return netip.AddrFrom16(a) }
+
+func (a Addr) String() string { return a.Netip().String() }
+
+// IsMulticast reports whether a is in ff00::/8.
+func (a Addr) IsMulticast() bool { return a[0] == 0xff }
+
+// IsLinkLocal reports whether a is in fe80::/10.
+func (a Addr) IsLinkLocal() bool { return a[0] == 0xfe && a[1]&0xc0 == 0x80 }
+
+// IsSourceSpecific reports whether a is in ff3x::/96, the standard SSM range.
+func (a Addr) IsSourceSpecific() bool {
+	return a.IsMulticast() && a[1]&0xf0 == 0x30 && [10]byte(a[2:12]) == [10]byte{}
+}
+
+// IsReportable reports whether MLD messages may name a. They never name the
+// all-nodes group or a group of scope 0 or 1 (RFC 3810 §6).
+func (a Addr) IsReportable() bool {
+	return a.IsMulticast() && a[1]&0x0f > 1 && a != AllNodes
+}
+
+// Compare orders addresses numerically.
+func Compare(a, b Addr) int { return bytes.Compare(a[:], b[:]) }
+
+// Sort puts list in numerical order.
+func Sort(list []Addr) { slices.SortFunc(list, Compare) }

@@ -1,0 +1,138 @@
+package filter
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+)
+
+// Socket is the filters that one socket has on one interface (§4.1).
+type Socket struct {
+	table   *Table
+	filters map[addr.Addr]*Filter
+	exempt  bool
+}
+
+// anySource is shared by all filters in EXCLUDE{}, and never written to.
+var anySource = &Filter{Mode: Exclude}
+
+// NewSocket returns a socket that listens to nothing.
+func (t *Table) NewSocket() *Socket { return &Socket{table: t, filters: map[addr.Addr]*Filter{}} }
+
+// NewExemptSocket returns a socket that no limit refuses, for the groups that
+// the protocol itself needs.
+func (t *Table) NewExemptSocket() *Socket {
+	s := t.NewSocket()
+	s.exempt = true
+	return s
+}
+
+// Filter returns the socket's filter for group. The list is valid until the
+// filter next changes. A nil socket listens to nothing.
+func (s *Socket) Filter(group addr.Addr) Filter {
+	if s != nil {
+		if f := s.filters[group]; f != nil {
+			return *f
+		}
+	}
+	return Filter{}
+}
+
+// Groups returns the groups that the socket listens to.
+func (s *Socket) Groups() []addr.Addr {
+	return slices.AppendSeq(make([]addr.Addr, 0, len(s.filters)), maps.Keys(s.filters))
+}
+
+// Set is IPv6MulticastListen (§3). The socket keeps f's list.
+func (s *Socket) Set(group addr.Addr, f Filter) (Change, error) {
+	if f.Listens() && !s.exempt {
+		if err := s.table.allow(group, f.Mode, len(f.Sources)); err != nil {
+			return Change{}, err
+		}
+	}
+	old := s.Filter(group)
+	s.store(group, f)
+	return s.table.apply(group, edit{
+		members:   step(old.Listens(), f.Listens()),
+		excluders: step(old.Mode == Exclude, f.Mode == Exclude),
+		removed:   old,
+		added:     f,
+	}), nil
+}
+
+// Join is MCAST_JOIN_GROUP.
+func (s *Socket) Join(group addr.Addr) (Change, error) {
+	if s.Filter(group).Listens() {
+		return Change{}, ErrAlreadyJoined
+	}
+	return s.Set(group, *anySource)
+}
+
+// Leave is MCAST_LEAVE_GROUP. It drops a filter of either mode.
+func (s *Socket) Leave(group addr.Addr) (Change, error) {
+	if !s.Filter(group).Listens() {
+		return Change{}, ErrNotJoined
+	}
+	return s.Set(group, Filter{})
+}
+
+// AddSource is MCAST_JOIN_SOURCE_GROUP in INCLUDE mode, and MCAST_BLOCK_SOURCE
+// in EXCLUDE mode.
+func (s *Socket) AddSource(group addr.Addr, mode Mode, source addr.Addr) (Change, error) {
+	f := s.Filter(group)
+	if mode == Include && !f.Listens() {
+		return s.Set(group, Filter{Include, []addr.Addr{source}})
+	}
+	if err := f.editableIn(mode); err != nil {
+		return Change{}, err
+	}
+	i, listed := f.search(source)
+	if listed {
+		return Change{}, ErrDuplicateSource
+	}
+	if err := s.table.allow(group, mode, len(f.Sources)+1); err != nil {
+		return Change{}, err
+	}
+	s.store(group, Filter{mode, slices.Insert(f.Sources, i, source)})
+	return s.table.apply(group, edit{added: Filter{mode, []addr.Addr{source}}}), nil
+}
+
+// RemoveSource is MCAST_LEAVE_SOURCE_GROUP in INCLUDE mode, and
+// MCAST_UNBLOCK_SOURCE in EXCLUDE mode.
+func (s *Socket) RemoveSource(group addr.Addr, mode Mode, source addr.Addr) (Change, error) {
+	f := s.Filter(group)
+	if err := f.editableIn(mode); err != nil {
+		return Change{}, err
+	}
+	i, listed := f.search(source)
+	if !listed {
+		return Change{}, ErrNoSuchSource
+	}
+	f.Sources = slices.Delete(f.Sources, i, i+1)
+	s.store(group, f)
+	return s.table.apply(group, edit{members: step(true, f.Listens()), removed: Filter{mode, []addr.Addr{source}}}), nil
+}
+
+// editableIn applies RFC 3678 §4.1.3: calls for single sources never change
+// the mode. Linux lets them while the list is empty.
+func (f Filter) editableIn(mode Mode) error {
+	switch {
+	case !f.Listens():
+		return ErrNotJoined
+	case f.Mode != mode:
+		return ErrWrongMode
+	}
+	return nil
+}
+
+func (s *Socket) store(group addr.Addr, f Filter) {
+	switch {
+	case !f.Listens():
+		delete(s.filters, group)
+	case len(f.Sources) == 0:
+		s.filters[group] = anySource
+	default:
+		s.filters[group] = &Filter{f.Mode, f.Sources}
+	}
+}
