@@ -1,0 +1,159 @@
+package router
+
+import (
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+// probe is the specific Queries still to send about one group (§7.6.3). It is
+// apart from the group's record because it can outlive it: routers that do not
+// track hosts need to hear the Queries for what this one has already pruned.
+type probe struct {
+	sched.Timer
+	group addr.Addr
+
+	groupLeft int // transmissions of Q(MA)
+	groupAt   sched.Time
+
+	sources   addr.Map[uint8] // Source Retransmission Counters
+	sourcesAt sched.Time
+}
+
+type probes struct {
+	byGroup map[addr.Addr]*probe
+	timers  sched.Queue[*probe]
+	sources int     // counters in all probes
+	ready   []query // built, and waiting for Poll
+}
+
+// query is a specific Query of any length.
+type query struct {
+	group    addr.Addr
+	suppress bool
+	sources  []addr.Addr
+}
+
+// askGroup is the action Send Q(MA) (§7.6.3.1). A host repeats its leave, and
+// the repeats merge with the Queries that are already under way.
+func (r *Router) askGroup(now sched.Time, g *group) {
+	if !g.asked {
+		if p := r.probeFor(g); p != nil {
+			g.asked = true
+			p.groupLeft, p.groupAt = r.lastListenerCount(), now
+			r.probes.timers.Lower(p, now)
+			r.lowerFilterTimer(g, now.Add(r.lastListenerTime()))
+		}
+	}
+	if g.hosts.complete(now) && !g.hosts.anyExcludes() {
+		r.lowerFilterTimer(g, now)
+	}
+}
+
+// askSource is the action Send Q(MA,X) for one source in X (§7.6.3.2).
+func (r *Router) askSource(now sched.Time, g *group, src addr.Addr, s *source) {
+	if s.blocked {
+		return
+	}
+	if by := now.Add(r.lastListenerTime()); s.until > by {
+		if p := r.probeFor(g); p != nil {
+			count, added := p.sources.Put(src)
+			if *count, p.sourcesAt = uint8(r.lastListenerCount()), now; added {
+				r.probes.sources++
+			}
+			r.probes.timers.Lower(p, now)
+			r.lowerSourceTimer(g, s, by)
+		}
+	}
+	if g.hosts.complete(now) && !g.hosts.anyWants(src) {
+		r.lowerSourceTimer(g, s, now)
+	}
+}
+
+// probeFor returns nil if the router may not ask: it is not the querier, or
+// its link has fallen so far behind that the probes are as many as the table
+// may hold. What it cannot ask about keeps its timer.
+func (r *Router) probeFor(g *group) *probe {
+	if r.role != Querier {
+		return nil
+	}
+	ps := &r.probes
+	p := ps.byGroup[g.address]
+	switch {
+	case ps.sources >= r.config.MaxSourcesTotal+r.config.MaxSources:
+		r.stats.SourceLimit++
+		return nil
+	case p != nil:
+		return p
+	case len(ps.byGroup) >= r.config.MaxGroups:
+		r.stats.GroupLimit++
+		return nil
+	case ps.byGroup == nil:
+		ps.byGroup = map[addr.Addr]*probe{}
+	}
+	p = &probe{group: g.address, groupAt: sched.Never, sourcesAt: sched.Never}
+	ps.byGroup[g.address] = p
+	return p
+}
+
+// fire builds p's Queries that are due, and schedules the next.
+func (r *Router) fire(now sched.Time, p *probe) {
+	if p.groupAt <= now {
+		r.fireGroup(now, p)
+	}
+	if p.sourcesAt <= now {
+		r.fireSources(now, p)
+	}
+	r.probes.timers.Set(p, min(p.groupAt, p.sourcesAt))
+	if p.At() == sched.Never {
+		if delete(r.probes.byGroup, p.group); len(r.probes.byGroup) == 0 {
+			r.probes.byGroup = nil
+		}
+	}
+}
+
+func (r *Router) fireGroup(now sched.Time, p *probe) {
+	g := r.groups[p.group]
+	answered := g != nil && g.mode == filter.Exclude && g.filterUntil > now.Add(r.lastListenerTime())
+	p.groupLeft--
+	p.groupAt = r.nextProbe(now, p.groupLeft)
+	if answered && r.config.V1 {
+		p.groupAt = sched.Never // MLDv1 has no S flag: a Report ends the check.
+		return
+	}
+	r.probes.ready = append(r.probes.ready, query{group: p.group, suppress: answered})
+}
+
+func (r *Router) fireSources(now sched.Time, p *probe) {
+	var table *addr.Map[source]
+	if g := r.groups[p.group]; g != nil {
+		table = g.sources
+	}
+	answered, open := query{group: p.group, suppress: true}, query{group: p.group}
+	r.probes.sources -= p.sources.Len()
+	p.sources.DeleteFunc(func(src addr.Addr, count *uint8) bool {
+		if s := table.Get(src); s != nil && !s.blocked && s.until > now.Add(r.lastListenerTime()) {
+			answered.sources = append(answered.sources, src)
+		} else {
+			open.sources = append(open.sources, src)
+		}
+		*count--
+		return *count == 0
+	})
+	r.probes.sources += p.sources.Len()
+	p.sourcesAt = r.nextProbe(now, p.sources.Len())
+
+	for _, q := range []query{answered, open} {
+		if len(q.sources) > 0 {
+			addr.Sort(q.sources)
+			r.probes.ready = append(r.probes.ready, q)
+		}
+	}
+}
+
+func (r *Router) nextProbe(now sched.Time, left int) sched.Time {
+	if left == 0 {
+		return sched.Never
+	}
+	return now.Add(r.config.LastListenerQueryInterval)
+}
