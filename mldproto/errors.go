@@ -1,0 +1,49 @@
+package mldproto
+
+import (
+	"errors"
+	"net"
+
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+)
+
+// Errors to test for with [errors.Is]. A call that fails changes nothing.
+var (
+	// ErrAlreadyJoined comes from JoinGroup when the socket has a filter for the
+	// group, of either mode.
+	ErrAlreadyJoined = filter.ErrAlreadyJoined
+
+	// ErrNotJoined comes from a call that edits or drops a filter that the socket
+	// does not have.
+	ErrNotJoined = filter.ErrNotJoined
+
+	// ErrDuplicateSource comes from adding a source that the filter lists.
+	ErrDuplicateSource = filter.ErrDuplicateSource
+
+	// ErrNoSuchSource comes from removing a source that the filter does not list.
+	ErrNoSuchSource = filter.ErrNoSuchSource
+
+	// ErrWrongMode comes from a source-specific call on an any-source join or the
+	// reverse, and from EXCLUDE mode where [Options.StrictSSM] forbids it.
+	ErrWrongMode = filter.ErrWrongMode
+
+	// ErrLimit comes from a call that would pass one of the [Limits]. The error's
+	// text names it.
+	ErrLimit = filter.ErrLimit
+
+	// ErrBadAddress comes from a group that is not IPv6 multicast, or a source that
+	// is not IPv6 unicast.
+	ErrBadAddress = errors.New("bad address")
+
+	// ErrUnknownNIC comes from a NIC that the stack does not have, or no longer has.
+	ErrUnknownNIC = errors.New("unknown NIC")
+
+	// ErrClosed comes from a closed socket or stack. It is [net.ErrClosed].
+	ErrClosed = net.ErrClosed
+
+	// ErrNotInstalled comes from a stack that was not made with [NewProtocol].
+	ErrNotInstalled = errors.New("the stack has no mldproto: put mldproto.NewProtocol in its NetworkProtocols")
+
+	// ErrRouterRunning comes from starting a second router on one NIC.
+	ErrRouterRunning = errors.New("the NIC already has a router")
+)

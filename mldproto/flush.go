@@ -1,0 +1,62 @@
+package mldproto
+
+import "time"
+
+// How long a flush waits: for the link to take one message, and in all. These
+// are in real time, as they guard against a real blocked link.
+const (
+	flushPatience = time.Second
+	flushLimit    = 5 * time.Second
+)
+
+// flushers are the callers that wait for changes to go out.
+type flushers struct {
+	waiting []chan struct{}
+	writes  uint64 // that succeeded
+	stalled bool   // a flush gave up, and no write has succeeded since
+}
+
+// flush waits until each pending change has been sent, or the link has failed or
+// blocked. The writing is left to another goroutine: netstack calls some of our
+// callers with its own locks held.
+func (e *endpoint) flush() {
+	e.mu.Lock()
+	if e.stalled || !e.sending && !e.retry.pending() && !e.listener.HasUnsent() {
+		e.mu.Unlock()
+		return
+	}
+	done, writes := make(chan struct{}), e.writes
+	e.waiting = append(e.waiting, done)
+	e.listener.Hurry(e.now())
+	e.retry.at = e.now()
+	e.mu.Unlock()
+	go e.tick()
+
+	patience := time.NewTicker(flushPatience)
+	defer patience.Stop()
+	for range flushLimit / flushPatience {
+		select {
+		case <-done:
+			return
+		case <-patience.C:
+		}
+		e.mu.Lock()
+		stalled := e.writes == writes
+		e.stalled, writes = stalled, e.writes
+		e.mu.Unlock()
+		if stalled {
+			return
+		}
+	}
+}
+
+// releaseFlushersLocked ends the wait if there is nothing more to wait for.
+func (e *endpoint) releaseFlushersLocked() {
+	if len(e.waiting) == 0 || e.retry.queueFull || e.listener.HasUnsent() && e.nextSendLocked() <= e.now() {
+		return
+	}
+	for _, done := range e.waiting {
+		close(done)
+	}
+	e.waiting = nil
+}

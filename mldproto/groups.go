@@ -1,0 +1,157 @@
+package mldproto
+
+import (
+	"errors"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+// tableEdit is a call on the filter table. It runs with mu and tableMu held.
+type tableEdit func(group addr.Addr) (filter.Change, error)
+
+// edit changes what users want of one group.
+func (e *endpoint) edit(group addr.Addr, f tableEdit) error {
+	e.mu.Lock()
+	now := e.now()
+	err := e.editLocked(now, group, f)
+	e.armLocked(now)
+	e.mu.Unlock()
+	e.detachIfUnused(group)
+	return err
+}
+
+func (e *endpoint) editLocked(now sched.Time, group addr.Addr, f tableEdit) error {
+	e.tableMu.Lock()
+	change, err := f(group)
+	e.tableMu.Unlock()
+	if err != nil || change.None() {
+		return err
+	}
+	e.listener.Changed(now, change)
+	if e.watchedLocked() {
+		e.emitLocked(Event{Kind: EventGroup, Membership: e.membershipLocked(group)})
+	}
+	return nil
+}
+
+// ownLocked mirrors a join or leave that the inner endpoint makes for itself.
+func (e *endpoint) ownLocked(now sched.Time, group addr.Addr, join bool) {
+	f := e.table.LeaveOwn
+	if join {
+		f = e.table.JoinOwn
+	}
+	_ = e.editLocked(now, group, f) // A user may have left it first; see LeaveGroup.
+}
+
+func (e *endpoint) membershipLocked(group addr.Addr) Membership {
+	return Membership{group.Netip(), exportFilter(e.table.Filter(group, nil))}
+}
+
+// JoinGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) JoinGroup(group tcpip.Address) tcpip.Error {
+	if !header.IsV6MulticastAddress(group) {
+		return &tcpip.ErrBadAddress{}
+	}
+	switch err := e.edit(group.As16(), e.table.JoinPlain); {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrLimit):
+		e.warn(warning{kind: warnJoinRefused, err: err})
+		return &tcpip.ErrNoBufferSpace{}
+	default:
+		e.warn(warning{kind: warnJoinRefused, err: err})
+		return &tcpip.ErrInvalidOptionValue{}
+	}
+}
+
+// LeaveGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) LeaveGroup(group tcpip.Address) tcpip.Error {
+	switch {
+	case !header.IsV6MulticastAddress(group):
+	case e.edit(group.As16(), e.table.LeavePlain) == nil:
+		return nil
+	case e.edit(group.As16(), e.table.LeaveOwn) == nil:
+		// Netstack lets a user leave a group that it joined for itself.
+		return e.innerEndpoint.LeaveGroup(group)
+	}
+	return &tcpip.ErrBadLocalAddress{}
+}
+
+// IsInGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) IsInGroup(group tcpip.Address) bool {
+	if !header.IsV6MulticastAddress(group) {
+		return false
+	}
+	e.tableMu.RLock()
+	defer e.tableMu.RUnlock()
+	return e.table.Has(group.As16())
+}
+
+// attach joins the inner endpoint to a group that users want, as it delivers
+// nothing else. Its record is three times the size of ours, so this waits for
+// the group's first packet. While the join is under way, the group is in
+// e.attached as false.
+func (e *endpoint) attach(group addr.Addr) {
+	e.tableMu.RLock()
+	needed := e.needsAttachLocked(group)
+	e.tableMu.RUnlock()
+	if !needed {
+		return
+	}
+
+	e.attachMu.Lock()
+	defer e.attachMu.Unlock()
+	e.tableMu.Lock()
+	if needed = e.needsAttachLocked(group); needed {
+		e.attached[group] = false
+	}
+	e.tableMu.Unlock()
+	if needed {
+		_ = e.innerEndpoint.JoinGroup(tcpip.AddrFrom16(group)) // It fails only for unicast.
+		e.tableMu.Lock()
+		e.attached[group] = true
+		e.tableMu.Unlock()
+	}
+}
+
+func (e *endpoint) needsAttachLocked(group addr.Addr) bool {
+	if e.attached[group] {
+		return false
+	}
+	users, own := e.table.Holders(group)
+	return users && !own
+}
+
+// detachIfUnused undoes attach once the last user has left.
+func (e *endpoint) detachIfUnused(group addr.Addr) {
+	e.tableMu.RLock()
+	needed := e.needsDetachLocked(group)
+	e.tableMu.RUnlock()
+	if !needed {
+		return
+	}
+
+	e.attachMu.Lock()
+	defer e.attachMu.Unlock()
+	e.tableMu.Lock()
+	if needed = e.needsDetachLocked(group); needed {
+		delete(e.attached, group)
+	}
+	e.tableMu.Unlock()
+	if needed {
+		_ = e.innerEndpoint.LeaveGroup(tcpip.AddrFrom16(group)) // It fails only if not joined.
+	}
+}
+
+func (e *endpoint) needsDetachLocked(group addr.Addr) bool {
+	if _, ok := e.attached[group]; !ok {
+		return false
+	}
+	users, _ := e.table.Holders(group)
+	return !users
+}

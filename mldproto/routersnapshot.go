@@ -1,0 +1,103 @@
+package mldproto
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/router"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+// Role is a router's standing on its link.
+type Role string
+
+// The roles.
+const (
+	RoleWaiting    Role = "waiting" // for a link-local address to query from
+	RoleQuerier    Role = "querier"
+	RoleNonQuerier Role = "non-querier"
+	RoleStopped    Role = "stopped"
+)
+
+var roles = [...]Role{router.Waiting: RoleWaiting, router.Querier: RoleQuerier, router.NonQuerier: RoleNonQuerier}
+
+// RouterSnapshot is a router's state at one moment.
+type RouterSnapshot struct {
+	Role    Role
+	Querier netip.Addr // the zero Addr while none is known
+
+	// The variables in force: the querier's, or else those of the options.
+	Robustness    int
+	QueryInterval time.Duration
+
+	Groups []RouterGroup // sorted by group
+}
+
+// RouterGroup is what a link wants of one group.
+type RouterGroup struct {
+	Group netip.Addr
+
+	// Filter is what to forward: the Include List, or the Exclude List.
+	Filter Filter
+
+	// TimeLeft is how long the group keeps its mode if nobody reports it again.
+	TimeLeft time.Duration
+
+	// Timers holds the sources that listeners asked for by name, sorted.
+	Timers []SourceTimer
+
+	// Version is MLDv1 while an MLDv1 host listens to the group.
+	Version      Version
+	LastReporter netip.Addr
+
+	// Hosts is each host's filter, sorted, with [RouterOptions.ExplicitTracking].
+	Hosts []HostFilter
+}
+
+// SourceTimer is how long a source stays wanted if nobody reports it again.
+type SourceTimer struct {
+	Source   netip.Addr
+	TimeLeft time.Duration
+}
+
+// HostFilter is what one host has reported of a group.
+type HostFilter struct {
+	Host   netip.Addr
+	Filter Filter
+}
+
+// Snapshot returns the router's state.
+func (r *Router) Snapshot() RouterSnapshot {
+	s := RouterSnapshot{Role: RoleStopped}
+	r.endpoint.update(func(now sched.Time) {
+		if r.endpoint.router != r {
+			return
+		}
+		status := r.machine.Status()
+		s = RouterSnapshot{roles[status.Role], exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
+		for group := range r.machine.Groups() {
+			s.Groups = append(s.Groups, exportGroup(group, r.machine.View(now, group)))
+		}
+	})
+	slices.SortFunc(s.Groups, func(a, b RouterGroup) int { return a.Group.Compare(b.Group) })
+	return s
+}
+
+func exportGroup(group addr.Addr, v router.GroupView) RouterGroup {
+	g := RouterGroup{
+		Group:        group.Netip(),
+		Filter:       exportFilter(v.Filter),
+		TimeLeft:     v.TimeLeft,
+		Version:      versionIf(v.V1),
+		LastReporter: v.Reporter.Netip(),
+	}
+	for _, t := range v.Timers {
+		g.Timers = append(g.Timers, SourceTimer{t.Source.Netip(), t.TimeLeft})
+	}
+	for _, h := range v.Hosts {
+		g.Hosts = append(g.Hosts, HostFilter{h.Host.Netip(), exportFilter(h.Filter)})
+	}
+	return g
+}
