@@ -1,0 +1,108 @@
+// Package tapdev makes a Linux TAP device a netstack link endpoint. It knows
+// Ethernet and the device, and nothing of IPv6 or MLD.
+//
+// It stands in for netstack's fdbased, whose reader stops for good at the first
+// frame addressed to another station, and every bridge floods such frames. It
+// also follows the device's MTU and tells when the link comes back.
+//
+// The package builds everywhere, but outside Linux it can open nothing.
+package tapdev
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+)
+
+// Errors to test for with [errors.Is]. A lack of privilege is
+// [os.ErrPermission], and another system than Linux [errors.ErrUnsupported].
+var (
+	ErrBadName  = errors.New("bad device name")
+	ErrNoDriver = errors.New("no TAP driver")
+	ErrBusy     = errors.New("device is busy")
+	ErrNotTAP   = errors.New("not a single-queue TAP device")
+
+	// ErrGone comes from [Device.Err] once the device has been deleted.
+	ErrGone = errors.New("device is gone")
+)
+
+// Options sets up a [Device].
+type Options struct {
+	// MAC is netstack's address on the link; the kernel's side of the device has
+	// its own. By default it is made from that one, so it stays the same for as
+	// long as the device exists.
+	MAC net.HardwareAddr
+
+	// MTU is for [FromFile], and defaults to 1500. [Open] takes the device's.
+	MTU int
+}
+
+// Open creates the named TAP device, or attaches to one that exists, and brings
+// it up if it may. A device that Open created goes when it is closed; any other
+// stays. Creating one needs CAP_NET_ADMIN.
+//
+// The device is in the network namespace of the calling thread.
+func Open(name string, options Options) (*Device, error) {
+	err := errors.Join(checkName(name), options.check())
+	if err != nil {
+		return nil, fmt.Errorf("open TAP %q: %w", name, err)
+	}
+	d, err := open(name, options)
+	if err != nil {
+		return nil, fmt.Errorf("open TAP %q: %w", name, err)
+	}
+	return d, nil
+}
+
+// FromFile uses a descriptor that another process opened, as sandboxes do: a
+// TAP device set up with IFF_NO_PI, or a socket that carries one Ethernet frame
+// a packet. On success it owns f and has closed it; it works on a copy.
+//
+// The device may be in another namespace, so its MTU and state are not followed.
+func FromFile(f *os.File, options Options) (*Device, error) {
+	if err := options.check(); err != nil {
+		return nil, fmt.Errorf("use %s as a TAP: %w", f.Name(), err)
+	}
+	d, err := adopt(f, options)
+	if err != nil {
+		return nil, fmt.Errorf("use %s as a TAP: %w", f.Name(), err)
+	}
+	return d, nil
+}
+
+// checkName applies the kernel's rules, and refuses its %d patterns too.
+func checkName(name string) error {
+	if name == "" || len(name) > 15 || name == "." || name == ".." || strings.ContainsAny(name, "/:% \t\n\v\f\r\x00") {
+		return fmt.Errorf("%w: use 1 to 15 bytes with no space, slash, colon or percent sign", ErrBadName)
+	}
+	return nil
+}
+
+func (o Options) check() error {
+	if o.MAC != nil && (len(o.MAC) != 6 || o.MAC[0]&1 != 0 || [6]byte(o.MAC) == [6]byte{}) {
+		return fmt.Errorf("MAC %v is not a six-byte unicast address", o.MAC)
+	}
+	if o.MTU != 0 && (o.MTU < 1280 || o.MTU > 65535) {
+		return fmt.Errorf("MTU %d is not between 1280 and 65535", o.MTU)
+	}
+	return nil
+}
+
+// mac returns the address to use on a device whose kernel side has the address
+// peer, which may be unknown.
+func (o Options) mac(peer []byte) [6]byte {
+	if o.MAC != nil {
+		return [6]byte(o.MAC)
+	}
+	if peer == nil {
+		peer = make([]byte, 16)
+		_, _ = rand.Read(peer) // It does not fail on any system that we support.
+	}
+	sum := sha256.Sum256(peer)
+	sum[0] = sum[0]&^1 | 2 // unicast, locally administered
+	return [6]byte(sum[:])
+}
