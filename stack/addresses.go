@@ -1,0 +1,90 @@
+package stack
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+// ErrDuplicateAddress comes from [Host.WaitReady] when another node on the link
+// has one of the host's addresses.
+var ErrDuplicateAddress = errors.New("another node on the link has the address")
+
+// WaitReady waits until the link-local and static addresses have passed
+// duplicate address detection, which takes a second on a link that is up. Groups
+// can be joined before that, but nothing can be sent.
+func (h *Host) WaitReady(ctx context.Context) error {
+	select {
+	case <-h.config.ready:
+		return h.config.readyErr
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Addresses returns the addresses that are in use, SLAAC's too, sorted.
+func (h *Host) Addresses() []netip.Prefix {
+	var list []netip.Prefix
+	for _, a := range h.stack.AllAddresses()[NIC] {
+		if address := a.AddressWithPrefix; h.isAssigned(address.Address) {
+			list = append(list, netip.PrefixFrom(netip.AddrFrom16(address.Address.As16()), address.PrefixLen))
+		}
+	}
+	slices.SortFunc(list, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
+	return list
+}
+
+// withLinkLocal checks the static addresses, and makes a link-local one if there
+// is none among them.
+func withLinkLocal(static []netip.Prefix, mac tcpip.LinkAddress) ([]netip.Prefix, error) {
+	hasLinkLocal := false
+	for i, p := range static {
+		a := p.Addr()
+		if !p.IsValid() || !a.Is6() || a.Is4In6() || a.IsMulticast() || a.IsUnspecified() || a.IsLoopback() {
+			return nil, fmt.Errorf("%w: %v is not an IPv6 unicast address with a prefix length", mldproto.ErrBadAddress, p)
+		}
+		if slices.ContainsFunc(static[:i], func(q netip.Prefix) bool { return q.Addr() == a }) {
+			return nil, fmt.Errorf("%w: %v is given twice", mldproto.ErrBadAddress, a)
+		}
+		hasLinkLocal = hasLinkLocal || a.IsLinkLocalUnicast()
+	}
+	if hasLinkLocal {
+		return slices.Clone(static), nil
+	}
+	linkLocal := [16]byte{0xfe, 0x80}
+	if copy(linkLocal[8:], randomBytes(8)); header.IsValidUnicastEthernetAddress(mac) {
+		linkLocal = header.LinkLocalAddr(mac).As16()
+	}
+	return append([]netip.Prefix{netip.PrefixFrom(netip.AddrFrom16(linkLocal), 64)}, static...), nil
+}
+
+func addAddress(s *netstack.Stack, p netip.Prefix) error {
+	address := tcpip.ProtocolAddress{Protocol: header.IPv6ProtocolNumber, AddressWithPrefix: withPrefix(p)}
+	if err := s.AddProtocolAddress(NIC, address, netstack.AddressProperties{}); err != nil {
+		return fmt.Errorf("add address %v: %v", p, err)
+	}
+	return nil
+}
+
+func withPrefix(p netip.Prefix) tcpip.AddressWithPrefix {
+	return tcpip.AddressWithPrefix{Address: tcpip.AddrFrom16(p.Addr().As16()), PrefixLen: p.Bits()}
+}
+
+func onLink(p netip.Prefix) tcpip.Route {
+	return tcpip.Route{Destination: withPrefix(p).Subnet(), NIC: NIC}
+}
+
+// isAssigned is false for an address that is still tentative.
+func (h *Host) isAssigned(a tcpip.Address) bool {
+	endpoint, _ := h.stack.GetNetworkEndpoint(NIC, header.IPv6ProtocolNumber)
+	addressable, ok := endpoint.(netstack.AddressableEndpoint)
+	return ok && addressable.AcquireAssignedAddress(a, false, netstack.NeverPrimaryEndpoint, true) != nil
+}
