@@ -1,0 +1,120 @@
+// Package cli is the command line: flags, help, printing and exit status. The
+// work itself is done by the packages beside it.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+)
+
+// Main runs the command that args name, and returns the exit status: 0, 1 for a
+// failure, or 2 for wrong usage.
+func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root := newRoot()
+	root.SetArgs(append([]string{}, args...)) // Given nil, cobra would read os.Args.
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case errors.As(err, new(failure)):
+		fmt.Fprintf(stderr, "tapmld: %s\n", oneLine(err))
+		return 1
+	default:
+		fmt.Fprintf(stderr, "tapmld: %s (see %s --help)\n", oneLine(err), cmd.CommandPath())
+		return 2
+	}
+}
+
+// failure marks an error that came while doing what was asked. Any other is a
+// mistake in the asking.
+type failure struct{ error }
+
+func failed(err error) error {
+	if err == nil {
+		return nil
+	}
+	return failure{err}
+}
+
+// oneLine keeps a name that the user chose from breaking the line, or from
+// driving the terminal.
+func oneLine(err error) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, err.Error())
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "tapmld",
+		Short: "An IPv6 multicast listener and querier (MLDv2) on a TAP device",
+		Long: `tapmld runs an IPv6 host on a TAP device. It joins multicast groups with source
+filters, tells the link by MLDv2, and can be the link's querier.
+
+"run" starts an instance. listen, leave, show, watch and send talk to it.`,
+		Example: `  tapmld demo
+  sudo tapmld run --tap tap0 --join 2001:db8::a,ff3e::1234
+  sudo tapmld show`,
+		Version:                    version(),
+		SilenceErrors:              true,
+		SilenceUsage:               true,
+		SuggestionsMinimumDistance: 2,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			if like := cmd.SuggestionsFor(args[0]); len(like) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %s?", args[0], like[0])
+			}
+			return fmt.Errorf("unknown command %q", args[0])
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	root.SetVersionTemplate("tapmld {{.Version}}\n")
+	root.AddCommand(newDemo(), newRun(), newListen(), newLeave(), newShow(), newWatch(), newSend(), newVersion())
+	return root
+}
+
+// remote gives a command the --control flag, and returns a function that runs f
+// against that instance.
+func remote(cmd *cobra.Command) func(f func(context.Context, *control.Client) error) error {
+	path := cmd.Flags().String("control", "", "the instance's control socket at `PATH` (default: the one instance that is running)")
+	cmd.ValidArgsFunction = cobra.NoFileCompletions
+	return func(f func(context.Context, *control.Client) error) error {
+		client, err := control.NewClient(*path)
+		if err != nil {
+			return failed(err)
+		}
+		return failed(f(cmd.Context(), client))
+	}
+}
+
+func noArgs(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unexpected argument %q", args[0])
+	}
+	return nil
+}
+
+func oneGroup(_ *cobra.Command, args []string) error {
+	switch {
+	case len(args) != 1:
+		return fmt.Errorf("give one group, such as ff3e::1234, not %d arguments", len(args))
+	case strings.Contains(args[0], ","):
+		return fmt.Errorf("give the group alone, not %q; listen takes sources with --include or --exclude", args[0])
+	}
+	return nil
+}

@@ -1,0 +1,114 @@
+package control
+
+import (
+	"fmt"
+	"net/netip"
+
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+// NewFilter converts f.
+func NewFilter(f mldproto.Filter) Filter { return Filter{f.Mode.String(), List(f.Sources)} }
+
+// Parse converts f back.
+func (f Filter) Parse() (mldproto.Filter, error) {
+	for _, mode := range []mldproto.Mode{mldproto.ModeInclude, mldproto.ModeExclude} {
+		if f.Mode == mode.String() {
+			return mldproto.Filter{Mode: mode, Sources: f.Sources}, nil
+		}
+	}
+	return mldproto.Filter{}, fmt.Errorf(`mode %.20q is neither "include" nor "exclude"`, f.Mode)
+}
+
+// NewGroup converts m.
+func NewGroup(m mldproto.Membership) Group { return Group{m.Group, NewFilter(m.Filter)} }
+
+// NewQuery converts q, which may be nil.
+func NewQuery(q *mldproto.QueryInfo) *Query {
+	if q == nil {
+		return nil
+	}
+	return &Query{q.Source, q.Version.String(), InSeconds(q.Age), string(q.Reason)}
+}
+
+// NewRouter converts s.
+func NewRouter(s mldproto.RouterSnapshot) *Router {
+	return &Router{
+		Querier:        s.Role == mldproto.RoleQuerier,
+		Role:           string(s.Role),
+		QuerierAddress: optional(s.Querier),
+		Robustness:     s.Robustness,
+		QueryInterval:  InSeconds(s.QueryInterval),
+		Groups:         Map(s.Groups, newRouterGroup),
+	}
+}
+
+func newRouterGroup(g mldproto.RouterGroup) RouterGroup {
+	return RouterGroup{
+		Group:         Group{g.Group, NewFilter(g.Filter)},
+		Left:          InSeconds(g.TimeLeft),
+		Compatibility: g.Version.String(),
+		LastReporter:  g.LastReporter,
+		Timers:        Map(g.Timers, func(t mldproto.SourceTimer) SourceTimer { return SourceTimer{t.Source, InSeconds(t.TimeLeft)} }),
+		Hosts:         Map(g.Hosts, func(h mldproto.HostFilter) Host { return Host{h.Host, NewFilter(h.Filter)} }),
+	}
+}
+
+func newEvent(ev mldproto.Event) Event {
+	out := Event{
+		Time:    ev.Time,
+		Kind:    string(ev.Kind),
+		Text:    ev.String(),
+		Missed:  ev.Missed,
+		Reason:  string(ev.Reason),
+		Role:    string(ev.Role),
+		Address: optional(ev.Address),
+	}
+	if ev.Version != 0 {
+		out.Version = ev.Version.String()
+	}
+	if ev.Membership.Group.IsValid() {
+		group := NewGroup(ev.Membership)
+		out.Group = &group
+	}
+	if m := ev.Message; m.Type != "" {
+		out.Message = &Message{
+			Type:          string(m.Type),
+			Version:       m.Version.String(),
+			Source:        m.Source,
+			Destination:   m.Destination,
+			Group:         optional(m.Group),
+			MaxDelay:      InSeconds(m.MaxResponseDelay),
+			Suppress:      m.Suppress,
+			Robustness:    m.Robustness,
+			QueryInterval: InSeconds(m.QueryInterval),
+			Sources:       List(m.Sources),
+			Records:       Map(m.Records, func(r mldproto.Record) Record { return Record{r.Type.String(), r.Group, List(r.Sources)} }),
+		}
+	}
+	return out
+}
+
+func optional(a netip.Addr) *netip.Addr {
+	if !a.IsValid() {
+		return nil
+	}
+	return &a
+}
+
+// List returns list in a form that is never null in JSON.
+func List[T any](list []T) []T {
+	if list == nil {
+		return []T{}
+	}
+	return list
+}
+
+// Map converts each element, into a list that is never null in JSON.
+func Map[From, To any](list []From, convert func(From) To) []To {
+	out := make([]To, len(list))
+	for i, element := range list {
+		out[i] = convert(element)
+	}
+	return out
+}

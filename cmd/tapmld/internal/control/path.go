@@ -1,0 +1,121 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	systemDir = "/run/tapmld"
+
+	// maxPath is the shortest limit among the systems' socket addresses.
+	maxPath = 103
+)
+
+// defaultDirs is where control sockets are kept, in order of preference.
+func defaultDirs() []string {
+	dirs := []string{systemDir, filepath.Join(os.TempDir(), fmt.Sprintf("tapmld-%d", os.Getuid()))}
+	if runtime := os.Getenv("XDG_RUNTIME_DIR"); runtime != "" {
+		return append([]string{filepath.Join(runtime, "tapmld")}, dirs...)
+	}
+	return dirs
+}
+
+// DefaultPath returns the socket's path for an instance on the named TAP, and
+// makes its directory.
+func DefaultPath(tap string) (string, error) {
+	for _, dir := range defaultDirs() {
+		if err := os.Mkdir(dir, 0o700); (err == nil || errors.Is(err, fs.ErrExist)) && isOurs(dir) {
+			return filepath.Join(dir, tap+".sock"), nil
+		}
+	}
+	return "", fmt.Errorf("can use none of %s for the control socket; give a path with --control", strings.Join(defaultDirs(), ", "))
+}
+
+// discover returns the one live socket in the default directories.
+func discover() (string, error) {
+	var live []string
+	hint := "start one with: tapmld run --tap NAME, or name its socket with --control"
+	for _, dir := range defaultDirs() {
+		if dir != systemDir && !isOurs(dir) {
+			continue // Anyone can make a directory in /tmp.
+		}
+		entries, err := os.ReadDir(dir)
+		if errors.Is(err, fs.ErrPermission) {
+			hint = "one that another user runs in " + dir + " needs sudo"
+		}
+		for _, entry := range entries {
+			if path := filepath.Join(dir, entry.Name()); entry.Type() == fs.ModeSocket && !isRefused(knock(path)) {
+				live = append(live, path)
+			}
+		}
+	}
+	switch len(live) {
+	case 0:
+		return "", errors.New("found no running instance; " + hint)
+	case 1:
+		return live[0], nil
+	default:
+		return "", fmt.Errorf("%d instances are running; choose with --control: %s", len(live), strings.Join(live, ", "))
+	}
+}
+
+func knock(path string) error {
+	conn, err := net.DialTimeout("unix", path, time.Second)
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}
+
+func isRefused(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) }
+
+// Vacate makes sure that a socket can be put at path. It removes a socket that
+// a dead instance left, and nothing else.
+func Vacate(path string) error {
+	if len(path) > maxPath {
+		return fmt.Errorf("the control socket's path is %d bytes long; give --control one of at most %d", len(path), maxPath)
+	}
+	info, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		if _, err := os.Stat(filepath.Dir(path)); err != nil {
+			return fmt.Errorf("no directory for the control socket: %w", err)
+		}
+		return nil
+	case err != nil:
+		return err
+	case info.Mode().Type() != fs.ModeSocket:
+		return fmt.Errorf("%s exists and is not a socket; give --control another path", path)
+	case !isRefused(knock(path)):
+		return fmt.Errorf("the control socket %s is in use; stop that instance, or give --control another path", path)
+	}
+	return os.Remove(path)
+}
+
+// Open listens at path, for this user alone. Closing the listener removes the
+// socket.
+func Open(ctx context.Context, path string) (net.Listener, error) {
+	if err := Vacate(path); err != nil {
+		return nil, err
+	}
+	if strings.HasPrefix(path, "@") {
+		path = "./" + path // Not an abstract socket, which anyone could use.
+	}
+	listener, err := (&net.ListenConfig{Control: restrict}).Listen(ctx, "unix", path)
+	if err != nil {
+		return nil, fmt.Errorf("open the control socket: %w", err)
+	}
+	if err := os.Chmod(path, 0o600); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
