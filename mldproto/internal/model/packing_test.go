@@ -11,6 +11,7 @@ const (
 	reportOverhead = 40 + 8 + 8 // the IPv6, Hop-by-Hop and Report headers
 	recordOverhead = 20
 	addressSize    = 16
+	minimumMTU     = 1280
 )
 
 // take removes from got the records that carry want, whole, split or cut as
@@ -42,14 +43,14 @@ func (l *listener) take(got []record, want record) ([]record, bool) {
 	}
 }
 
-// surelyOnePacket tells whether a general answer would fit in one packet even if no
-// socket's list cancelled another's. Only then is it sure not to be spread.
+// surelyOnePacket tells whether a general answer would fit in one packet at any MTU,
+// even if no socket's list cancelled another's. Only then is it sure not to be spread.
 func (l *listener) surelyOnePacket() bool {
 	size := reportOverhead
 	for group := range l.state {
 		size += recordOverhead + addressSize*l.listed[group]
 	}
-	return size <= l.mtu
+	return size <= minimumMTU
 }
 
 // checkPacked fails if two Reports of one general answer would have fitted in
