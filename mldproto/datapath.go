@@ -23,15 +23,29 @@ func (h ipHeader) destination() addr.Addr { return addr.Addr(h[24:]) }
 func (e *endpoint) HandlePacket(pkt *stack.PacketBuffer) {
 	if fixed, ok := pkt.Data().PullUp(header.IPv6MinimumSize); ok {
 		ip := ipHeader(fixed)
-		mayBeMLD, unwanted := wire.MayBeMLD(ip.next()), ip.isMulticast() && e.refuses(ip)
-		if mayBeMLD && e.receive(pkt) {
-			unwanted = false // RFC 3810 §4.2: filters do not apply to MLD itself.
+		unwanted := ip.isMulticast() && e.refuses(ip)
+		if wire.MayBeMLD(ip.next()) {
+			// RFC 3810 §4.2: filters do not apply to MLD itself.
+			if destination := ip.destination(); e.receive(pkt) {
+				e.passOn(pkt, destination)
+				return
+			}
 		}
 		// The filter speaks for this node alone, not for the links it forwards to.
 		if unwanted && !e.MulticastForwarding() {
 			e.filtered.Add(1)
 			return
 		}
+	}
+	e.innerEndpoint.HandlePacket(pkt)
+}
+
+// passOn gives an MLD message to the inner endpoint, which counts it only if it
+// is in the group. It joins for just that long, or Queries for each of our
+// groups would attach them all.
+func (e *endpoint) passOn(pkt *stack.PacketBuffer, destination addr.Addr) {
+	if e.needsAttach(destination) && e.innerEndpoint.JoinGroup(tcpip.AddrFrom16(destination)) == nil {
+		defer e.innerEndpoint.LeaveGroup(tcpip.AddrFrom16(destination))
 	}
 	e.innerEndpoint.HandlePacket(pkt)
 }
@@ -63,10 +77,19 @@ type dispatcherHook struct {
 // DeliverRawPacket gets each packet just before the inner endpoint asks itself
 // whether it is in the packet's group.
 func (h *dispatcherHook) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) {
-	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
+	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() && !isMLD(pkt) {
 		h.endpoint.attach(ip.destination())
 	}
 	h.TransportDispatcher.DeliverRawPacket(protocol, pkt)
+}
+
+// isMLD is for a packet that netstack has parsed.
+func isMLD(pkt *stack.PacketBuffer) bool {
+	if pkt.TransportProtocolNumber != header.ICMPv6ProtocolNumber {
+		return false
+	}
+	icmp := pkt.TransportHeader().Slice()
+	return len(icmp) > 0 && wire.IsMLDType(icmp[0])
 }
 
 func (h *dispatcherHook) DeliverTransportPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) stack.TransportPacketDisposition {

@@ -24,7 +24,7 @@ type hosts struct {
 }
 
 type host struct {
-	sources addr.Map[struct{}]
+	sources addr.Map[bool] // the value marks those in the record in hand
 	until   sched.Time
 	mode    filter.Mode
 }
@@ -90,8 +90,17 @@ func (r *Router) track(now sched.Time, g *group, m *wire.Message, record wire.Re
 func (h *host) update(record wire.Record) {
 	switch {
 	case record.Type.Excludes():
+		// Most often the list is the one that we have, and nothing is deleted.
 		h.mode = filter.Exclude
-		h.sources.DeleteFunc(func(addr.Addr, *struct{}) bool { return true })
+		for _, src := range record.Sources {
+			if listed := h.sources.Get(src); listed != nil {
+				*listed = true
+			}
+		}
+		h.sources.DeleteFunc(func(_ addr.Addr, listed *bool) (stale bool) {
+			stale, *listed = !*listed, false
+			return stale
+		})
 	case record.Type == wire.ToInclude && h.mode == filter.Exclude:
 		// A TO_IN in INCLUDE mode only adds: it may be the rest of a split list.
 		*h = host{}
@@ -116,7 +125,7 @@ func (r *Router) expireHosts(now sched.Time, g *group) sched.Time {
 	g.hosts.byAddress.DeleteFunc(func(_ addr.Addr, h *host) bool {
 		r.tracked -= h.cost()
 		if h.mode == filter.Include && g.mode == filter.Include {
-			h.sources.DeleteFunc(func(src addr.Addr, _ *struct{}) bool { return g.sources.Get(src) == nil })
+			h.sources.DeleteFunc(func(src addr.Addr, _ *bool) bool { return g.sources.Get(src) == nil })
 		}
 		if h.until <= now || h.mode == filter.Include && h.sources.Len() == 0 {
 			return true
