@@ -57,8 +57,9 @@ type Options struct {
 	UnsolicitedReportInterval time.Duration
 
 	// QueryInterval and QueryResponseInterval are what an MLDv1 querier is taken to
-	// use, since its Queries do not say. They set how long MLDv1 mode lasts. The
-	// defaults are 125 s and 10 s.
+	// use, since its Queries do not say. They set how long MLDv1 mode lasts,
+	// though an interval from an earlier MLDv2 Query comes first. The defaults are
+	// 125 s and 10 s.
 	QueryInterval         time.Duration
 	QueryResponseInterval time.Duration
 

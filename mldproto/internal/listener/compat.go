@@ -14,9 +14,9 @@ func (l *Listener) IsV1() bool { return l.config.ForceV1 || l.olderQuerierUntil 
 func (l *Listener) IsV1Forced() bool { return l.config.ForceV1 }
 
 // OlderQuerierTimeLeft returns what is left of the Older Version Querier
-// Present timer.
+// Present timer, if that is what keeps the mode at MLDv1.
 func (l *Listener) OlderQuerierTimeLeft(now sched.Time) time.Duration {
-	if l.olderQuerierUntil == sched.Never {
+	if l.olderQuerierUntil == sched.Never || l.config.ForceV1 {
 		return 0
 	}
 	return max(0, l.olderQuerierUntil.Sub(now))

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
@@ -82,17 +83,23 @@ func (l *Listener) addGeneralResponse(room int) bool {
 	return false
 }
 
-// groupsByLength files lists too long for one Report with those that just fill
-// one.
+// groupsByLength files a list that is too long for one Report under the part of
+// it that can share one.
 func (l *Listener) groupsByLength() [][]addr.Addr {
 	byLength, most := make([][]addr.Addr, 1), l.mtu.RecordSources()
 	for group, n := range l.table.Groups() {
-		if group.IsReportable() {
-			for n = min(n, most); len(byLength) <= n; {
-				byLength = append(byLength, nil)
-			}
-			byLength[n] = append(byLength[n], group)
+		switch {
+		case !group.IsReportable():
+			continue
+		case n > most && l.state(group).Mode == filter.Exclude:
+			n = most
+		case n > most:
+			n = 1 + (n-1)%most
 		}
+		for len(byLength) <= n {
+			byLength = append(byLength, nil)
+		}
+		byLength[n] = append(byLength[n], group)
 	}
 	return byLength
 }
@@ -100,8 +107,8 @@ func (l *Listener) groupsByLength() [][]addr.Addr {
 // paceGeneral shares the time that is left among the Reports that are left.
 func (l *Listener) paceGeneral(now sched.Time) {
 	g := &l.general
-	if g.unsent == nil || g.next > now {
-		return
+	if g.unsent == nil || g.next > now || !l.packer.Empty() {
+		return // The rest of a split list goes at once, and other groups with it.
 	}
 	var reports float64
 	for n, groups := range g.unsent {

@@ -164,6 +164,16 @@ func TestMixedRecordsFillTheFewestReports(t *testing.T) {
 	mldtest.Equal(t, "Reports and groups", []int{len(log), groupsIn(log)}, []int{10, 320})
 }
 
+func TestTheEndsOfSplitListsShareAReport(t *testing.T) {
+	r := newRig(t)
+	r.setFilter(mldtest.Addr("G"), filter.New(filter.Include, mldtest.Sources(0, 89+2)))
+	r.setFilter(mldtest.Addr("H"), filter.New(filter.Include, mldtest.Sources(0, 89+16)))
+	r.givenGroups(5)
+	r.query("Q()", time.Second)
+	log := r.wait(time.Second)
+	mldtest.Equal(t, "Reports and groups", []int{len(log), groupsIn(log)}, []int{3, 7})
+}
+
 func TestAQueryDuringAnAnswerGetsAWholeAnswerInTime(t *testing.T) {
 	r := newRig(t)
 	r.givenGroups(1000)

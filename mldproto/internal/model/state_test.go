@@ -38,7 +38,11 @@ func (h *host) checkSnapshot(n *nic) {
 		h.failf("NIC %d is in %v with Robustness %d, want %v with %d",
 			n.id, got.Version, got.Robustness, want.version(), want.robustness())
 	}
-	if left := max(want.v1Until-want.now, 0); got.FallbackLeft != left {
+	left := max(want.v1Until-want.now, 0)
+	if want.options.Version == mldproto.MLDv1 {
+		left = 0 // pinned, which is no fallback
+	}
+	if got.FallbackLeft != left {
 		h.failf("NIC %d has %v of MLDv1 mode left, want %v (RFC 3810 §9.12)", n.id, got.FallbackLeft, left)
 	}
 	if !want.up {
