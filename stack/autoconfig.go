@@ -90,7 +90,7 @@ func installRoutes(s *netstack.Stack, installed, wanted map[tcpip.Route]bool) {
 	for r := range installed {
 		removed := wanted[r]
 		s.RemoveRoutes(func(other tcpip.Route) bool {
-			match := !removed && other == r
+			match := !removed && other.Equal(r)
 			removed = removed || match // A static route may be its twin.
 			return match
 		})

@@ -18,10 +18,8 @@ import (
 // Main runs the command that args name, and returns the exit status: 0, 1 for a
 // failure, or 2 for wrong usage.
 func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	root := newRoot()
+	root := newRoot(stdout, stderr)
 	root.SetArgs(append([]string{}, args...)) // Given nil, cobra would read os.Args.
-	root.SetOut(stdout)
-	root.SetErr(stderr)
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {
 	case err == nil:
@@ -57,7 +55,7 @@ func oneLine(err error) string {
 	}, err.Error())
 }
 
-func newRoot() *cobra.Command {
+func newRoot(stdout, stderr io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "tapmld",
 		Short: "An IPv6 multicast listener and querier (MLDv2) on a TAP device",
@@ -85,6 +83,14 @@ filters, tells the link by MLDv2, and can be the link's querier.
 	}
 	root.SetVersionTemplate("tapmld {{.Version}}\n")
 	root.AddCommand(newDemo(), newRun(), newListen(), newLeave(), newShow(), newWatch(), newSend(), newVersion())
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	// Cobra's own command takes an unknown shell for a request for help.
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Args, completion.RunE = root.Args, root.RunE
+	}
 	return root
 }
 

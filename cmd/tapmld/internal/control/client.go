@@ -24,7 +24,7 @@ type Client struct {
 func NewClient(path string) (*Client, error) {
 	if path == "" {
 		var err error
-		if path, err = discover(); err != nil {
+		if path, err = discover(defaultDirs()); err != nil {
 			return nil, err
 		}
 	}

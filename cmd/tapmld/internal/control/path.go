@@ -40,11 +40,11 @@ func DefaultPath(tap string) (string, error) {
 	return "", fmt.Errorf("can use none of %s for the control socket; give a path with --control", strings.Join(defaultDirs(), ", "))
 }
 
-// discover returns the one live socket in the default directories.
-func discover() (string, error) {
+// discover returns the one live socket in dirs.
+func discover(dirs []string) (string, error) {
 	var live []string
 	hint := "start one with: tapmld run --tap NAME, or name its socket with --control"
-	for _, dir := range defaultDirs() {
+	for _, dir := range dirs {
 		if dir != systemDir && !isOurs(dir) {
 			continue // Anyone can make a directory in /tmp.
 		}

@@ -1,0 +1,61 @@
+GO ?= go
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+# Supported beside the version in go.mod: Tailscale's pin, and tun2socks'.
+OTHER_GVISORS := v0.0.0-20260224225140-573d5e7127a8 v0.0.0-20260701204157-69c2d17aea96
+LIBRARY := ./mldproto/... ./stack/... ./tapdev/...
+
+VERSION ?= $(shell git describe --always --dirty 2>/dev/null)
+DIST ?= dist
+FUZZTIME ?= 5m
+SOAK_CHECKS ?= 50000
+
+.PHONY: test unit e2e lint gvisors cross soak fuzz bench dist
+
+test: unit e2e
+
+unit:
+	$(GO) test -race ./...
+
+# The tests mostly wait on protocol timers, so more run at once than there are cores.
+e2e:
+	cd e2e && $(GO) test -count=1 -p 1 -parallel 8 -timeout 20m -v ./...
+
+lint: $(GOLANGCI_LINT)
+	$(GO) vet ./...
+	$(GOLANGCI_LINT) run ./...
+	cd e2e && $(GO) vet ./... && $(GOLANGCI_LINT) run ./...
+
+$(GOLANGCI_LINT):
+	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+# The library's tests on each other gVisor, with a copy of go.mod.
+gvisors:
+	set -e; for version in $(OTHER_GVISORS); do \
+		dir=.tools/gvisor-$$version; mkdir -p $$dir; cp go.mod go.sum $$dir; \
+		$(GO) get -modfile=$$dir/go.mod gvisor.dev/gvisor@$$version; \
+		$(GO) test -modfile=$$dir/go.mod -mod=mod $(LIBRARY); \
+	done
+
+cross:
+	GOOS=darwin GOARCH=arm64 $(GO) build ./...
+	GOOS=windows GOARCH=amd64 $(GO) build ./...
+
+soak:
+	$(GO) test ./mldproto/internal/model -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
+	$(GO) test ./mldproto -run Converge -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
+
+fuzz:
+	$(GO) test ./mldproto/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime $(FUZZTIME)
+	$(GO) test ./mldproto/internal/router -run '^$$' -fuzz FuzzReports -fuzztime $(FUZZTIME)
+	$(GO) test ./mldproto -run '^$$' -fuzz FuzzStack -fuzztime $(FUZZTIME)
+
+bench:
+	cd e2e && $(GO) run ./bench $(BENCHFLAGS)
+
+dist:
+	set -e; for arch in amd64 arm64; do \
+		CGO_ENABLED=0 GOOS=linux GOARCH=$$arch $(GO) build -trimpath -o $(DIST)/tapmld-linux-$$arch \
+			-ldflags '-s -w -X github.com/tapmld/tapmld/cmd/tapmld/internal/cli.release=$(VERSION)' ./cmd/tapmld; \
+	done

@@ -1,0 +1,141 @@
+package cli
+
+import (
+	"context"
+	"net/netip"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+)
+
+func run(args ...string) (status int, stdout, stderr string) {
+	var out, errs strings.Builder
+	status = Main(context.Background(), args, &out, &errs)
+	return status, out.String(), errs.String()
+}
+
+func TestWrongUsageIsOneLineAndStatus2(t *testing.T) {
+	// No device can have this name, so no mistake in a test can open one.
+	const run0 = "run --tap no/such "
+	for line, want := range map[string]string{
+		"shwo":                                       "did you mean show?",
+		"show extra":                                 `unexpected argument "extra"`,
+		"show --jsn":                                 "unknown flag: --jsn",
+		"completion fosh":                            "fosh",
+		"run":                                        "name the device with --tap",
+		run0:                                         "bad device name",
+		run0 + "--join 239.1.1.1":                    "--join: group 239.1.1.1 is an IPv4 address",
+		run0 + "--join ff3e::1,2001:db8::a":          "swapped",
+		run0 + "--addr 2001:db8::1":                  "such as 2001:db8::1/64",
+		run0 + "--addr 192.0.2.1/24":                 "is an IPv4 address",
+		run0 + "--addr ff02::1/64":                   "join it with --join",
+		run0 + "--addr 2001:db8::1/200":              "between 0 and 128",
+		run0 + "--mac 01:00:00:00:00:01":             "not a unicast MAC",
+		run0 + "--port 0":                            "--port must be above zero",
+		run0 + "--robustness 0":                      "--robustness must be above zero",
+		run0 + "--querier --query-interval 5s":       "query response interval 10s must be shorter than query interval 5s",
+		run0 + "--explicit-tracking":                 "no effect without --querier",
+		run0 + "--ssm-range ff05::/16":               "no effect without strict SSM",
+		run0 + "--mld-version 3":                     "use one of [auto 1 2]",
+		run0 + "--metrics nowhere":                   "neither a port nor HOST:PORT",
+		run0 + "--log-level loud":                    "not debug, info, warn or error",
+		run0 + "--log-format xml":                    "not text or json",
+		run0 + "--join-file j --output ./j":          "each needs its own file",
+		"listen":                                     "give one group",
+		"listen 2001:db8::a,ff3e::1":                 "--include",
+		"listen 2001:db8::1":                         "is a unicast address",
+		"listen ff3e::1 --include ff05::1":           "is a multicast address",
+		"listen 2001:db8::a --include ff3e::1":       "swapped",
+		"listen ff3e::1 --exclude 192.0.2.1":         "is an IPv4 address",
+		"listen ff3e::1 --include ,":                 "use tapmld leave",
+		"listen ff3e::1 --include ::1 --exclude ::2": "not both",
+		"leave ff3e::1 --socket \x1b[2J":             "printable text",
+		"leave 239.1.1.1":                            "is an IPv4 address",
+		"send 2001:db8::1":                           "is a unicast address",
+		"send ff3e::1 --size 70000":                  "at most 65527 bytes",
+		"send ff3e::1 --hop-limit 0":                 "between 1 and 255",
+	} {
+		status, stdout, stderr := run(strings.Fields(line)...)
+		if status != 2 || stdout != "" || !strings.Contains(stderr, want) || strings.Count(stderr, "\n") != 1 || strings.Contains(stderr, "\x1b") {
+			t.Errorf("%q: status %d, output %.40q, error %q; want %q", line, status, stdout, stderr, want)
+		}
+	}
+}
+
+func TestAFailureIsStatus1(t *testing.T) {
+	missing := filepath.Join(t.TempDir(), "missing")
+	for _, args := range [][]string{{"show", "--control", missing}, {"run", "--tap", "no/such", "--join-file", missing}} {
+		if status, _, stderr := run(args...); status != 1 || !strings.Contains(stderr, missing) {
+			t.Errorf("%v: status %d, error %q", args, status, stderr)
+		}
+	}
+}
+
+func TestHelpVersionAndCompletion(t *testing.T) {
+	for line, want := range map[string]string{
+		"":                            "Available Commands",
+		"run --help":                  "--join [SOURCE,]GROUP[+COUNT]",
+		"version":                     "gVisor",
+		"--version":                   "gVisor",
+		"completion bash":             "__start_tapmld",
+		"__complete run --log-level=": "debug",
+	} {
+		if status, stdout, _ := run(strings.Fields(line)...); status != 0 || !strings.Contains(stdout, want) {
+			t.Errorf("%q: status %d, output %.200q; want %q", line, status, stdout, want)
+		}
+	}
+}
+
+func TestEveryLibraryOptionHasAFlag(t *testing.T) {
+	var f protocolFlags
+	flags := new(cobra.Command).Flags()
+	f.register(flags)
+	values := map[string]string{"int": "3", "duration": "3s", "bool": "true", "version": "2", "stringArray": "ff05::/16"}
+	flags.VisitAll(func(flag *pflag.Flag) {
+		if err := flags.Set(flag.Name, values[flag.Value.Type()]); err != nil {
+			t.Fatal(err)
+		}
+	})
+	f.listener.QueryInterval *= 2
+	listener, router, err := f.resolve()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, options := range []reflect.Value{reflect.ValueOf(listener), reflect.ValueOf(listener.Limits), reflect.ValueOf(*router), reflect.ValueOf(router.Limits)} {
+		for i := range options.NumField() {
+			if name := options.Type().Field(i).Name; options.Field(i).IsZero() && name != "Logger" {
+				t.Errorf("no flag sets %v.%s", options.Type(), name)
+			}
+		}
+	}
+}
+
+func TestABarePortMeansLoopback(t *testing.T) {
+	for text, want := range map[string]string{"9100": "127.0.0.1:9100", ":9100": "127.0.0.1:9100", "[::]:9100": "[::]:9100", "": ""} {
+		if got, err := parseMetricsAddress(text); got != want || err != nil {
+			t.Errorf("%q: got %q (%v), want %q", text, got, err, want)
+		}
+	}
+}
+
+func TestShowTellsTheCausesOfSilenceApart(t *testing.T) {
+	querier, group := netip.MustParseAddr("fe80::1"), netip.MustParseAddr("ff3e::1")
+	for want, status := range map[string]control.Status{
+		"Querier: none heard":               {},
+		"No multicast datagram has arrived": {},
+		"fe80::1, 2s ago, reason hop_limit": {LastDroppedQuery: &control.Query{Source: querier, Age: 2, Reason: "hop_limit"}},
+		"MLDv1 for 4m20s more":              {Compatibility: "MLDv1", FallbackLeft: 260},
+		"ff3e::1 fe80::1 3 300 0s no":       {Flows: []control.Flow{{Group: group, Source: querier, Packets: 3, Bytes: 300}}},
+	} {
+		var out strings.Builder
+		if err := printStatus(&out, status); err != nil || !strings.Contains(strings.Join(strings.Fields(out.String()), " "), want) {
+			t.Errorf("no %q (%v) in:\n%s", want, err, &out)
+		}
+	}
+}
