@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"syscall"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
@@ -14,9 +15,12 @@ import (
 	"gvisor.dev/gvisor/pkg/waiter"
 )
 
-// Conn is an IPv6 UDP socket with source filters. It receives unicast to its
-// port, and of multicast only what its own filters admit: other datagrams take
-// no room in its queue. It implements [net.PacketConn].
+// Conn is an IPv6 UDP socket with source filters. Of multicast it receives only
+// what its own filters admit: other datagrams take no room in its queue. A
+// unicast datagram goes to just one of the sockets on its port.
+//
+// It implements [net.PacketConn]. As in package net, a port in use, a missing
+// route and a datagram too long are the errors of package syscall.
 type Conn struct {
 	socket
 	udp  tcpip.Endpoint
@@ -52,7 +56,7 @@ func ListenUDP(s *stack.Stack, port uint16) (*Conn, error) {
 	}
 	if stackErr = c.bind(port); stackErr != nil {
 		c.udp.Close()
-		return nil, fmt.Errorf("listen on UDP port %d: %v", port, stackErr)
+		return nil, fmt.Errorf("listen on UDP port %d: %w", port, goError(stackErr))
 	}
 	return c, nil
 }
@@ -111,22 +115,27 @@ func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffe
 }
 
 // Abort comes from closing the stack, which goes on to wait for all leaves.
-func (g *gate) Abort() { _ = g.conn.shut(false) }
+func (g *gate) Abort() { _, _ = g.conn.shut() }
 
-// Close leaves all groups, waits for the leaves to be sent, and ends any reads
-// and writes with [ErrClosed].
-func (c *Conn) Close() error { return c.opError("close", nil, c.shut(true)) }
+// Close leaves all groups, ends any reads and writes with [ErrClosed], and waits
+// for the leaves to be sent.
+func (c *Conn) Close() error {
+	left, err := c.shut()
+	flushAll(left)
+	return c.opError("close", nil, err)
+}
 
-func (c *Conn) shut(wait bool) error {
-	if err := c.close(wait); err != nil {
-		return err
+func (c *Conn) shut() ([]*endpoint, error) {
+	left, err := c.close()
+	if err != nil {
+		return nil, err
 	}
 	close(c.done)
 	c.protocol.stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, c.gate.id, c.gate, sharedPort, 0)
 	c.udp.Close()
 	c.read.setDeadline(noDeadline)
 	c.written.setDeadline(noDeadline)
-	return nil
+	return left, nil
 }
 
 // LocalAddr returns the port, as a *[net.UDPAddr].
@@ -189,8 +198,18 @@ func (c *Conn) opError(op string, remote net.Addr, err error) error {
 }
 
 func goError(err tcpip.Error) error {
-	if err == nil {
+	switch err.(type) {
+	case nil:
 		return nil
+	case *tcpip.ErrPortInUse:
+		return syscall.EADDRINUSE
+	case *tcpip.ErrNetworkUnreachable:
+		return syscall.ENETUNREACH
+	case *tcpip.ErrHostUnreachable:
+		return syscall.EHOSTUNREACH
+	case *tcpip.ErrMessageTooLong:
+		return syscall.EMSGSIZE
+	default:
+		return errors.New(err.String())
 	}
-	return errors.New(err.String())
 }

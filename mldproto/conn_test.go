@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -263,7 +264,7 @@ func TestAPortThatIsNotSharedIsRefused(t *testing.T) {
 	ep, stackErr := h.stack.NewEndpoint(header.UDPProtocolNumber, ipv6.ProtocolNumber, new(waiter.Queue))
 	must(t, stackErr)
 	must(t, ep.Bind(tcpip.FullAddress{Port: port}))
-	if _, err := mldproto.ListenUDP(h.stack, port); err == nil || !strings.Contains(err.Error(), "5001: port is in use") {
+	if _, err := mldproto.ListenUDP(h.stack, port); !errors.Is(err, syscall.EADDRINUSE) {
 		t.Fatalf("error %v", err)
 	}
 	ep.Close()

@@ -31,7 +31,7 @@ type simulation struct {
 	robustness int
 	nodes      []*host
 	routers    []*mldproto.Router
-	sockets    []*mldproto.Conn
+	sockets    []*mldproto.Conn // two for each node
 	v1Sockets  []*mldproto.Conn
 	lost       map[string]int // transmissions lost since one got through
 
@@ -79,8 +79,9 @@ func (s *simulation) carry(from int, packet []byte) {
 	var m wire.Message
 	m.Parse(packet)
 	for to, h := range s.nodes {
-		if to != from && !s.loses(fmt.Sprint(from, to), &m) {
+		if to != from && !s.loses(from, to, &m) {
 			h.inject(packet)
+			h.clock.Advance(0)
 		}
 	}
 }
@@ -88,7 +89,11 @@ func (s *simulation) carry(from int, packet []byte) {
 // loses decides the fate of one transmission. Of the same message between the
 // same nodes, it never loses Robustness in a row. Retransmissions may merge with
 // other news, so a State Change Report counts for each of its groups.
-func (s *simulation) loses(path string, m *wire.Message) bool {
+func (s *simulation) loses(from, to int, m *wire.Message) bool {
+	path := fmt.Sprint(from, to)
+	if m.Type == wire.ReportV1 {
+		path = fmt.Sprint(to) // MLDv1 hosts take turns at sending one message.
+	}
 	keys := []string{fmt.Sprint(path, m.Type, m.Group)}
 	if m.Type == wire.ReportV2 {
 		keys = nil
@@ -110,10 +115,11 @@ func (s *simulation) change() {
 	f := rapid.SampledFrom([]string{"IN", "IN", "EX"}).Draw(s.T, "mode") + " " +
 		strings.Join(rapid.SliceOfN(rapid.SampledFrom(simSources[:3]), 0, 3).Draw(s.T, "sources"), " ")
 	group := rapid.SampledFrom(simGroups).Draw(s.T, "group")
-	socket := s.sockets[rapid.IntRange(0, len(s.sockets)-1).Draw(s.T, "socket")]
-	if err := socket.SetFilter(nic, ip(group), filterOf(f)); err != nil {
+	i := rapid.IntRange(0, len(s.sockets)-1).Draw(s.T, "socket")
+	if err := s.sockets[i].SetFilter(nic, ip(group), filterOf(f)); err != nil {
 		s.Fatal(err)
 	}
+	s.nodes[i/2].clock.Advance(0)
 }
 
 // wanted asks the sockets. An MLDv1 host can only say that it wants every source.
@@ -193,6 +199,23 @@ func TestTablesConvergeWhileReportsKeepGettingLost(t *testing.T) {
 		for range 3 * queryInterval / tick {
 			s.run(tick)
 			s.check("at rest", true)
+		}
+	})
+}
+
+func TestWithoutLossAWantedSourceIsNeverInterrupted(t *testing.T) {
+	simulate(t, func(s *simulation) {
+		if s.robustness == 1 {
+			s.Skip("one Query leaves no time for the link's delay")
+		}
+		s.lossy = false
+		for range 30 {
+			s.change()
+			s.run(tick) // Now the change has reached the routers.
+			for range rapid.SampledFrom([]int{1, 2, 20}).Draw(s.T, "ticks") {
+				s.check("with no loss", false)
+				s.run(tick)
+			}
 		}
 	})
 }

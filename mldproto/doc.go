@@ -3,7 +3,8 @@
 // knows nothing of devices or of the operating system.
 //
 // To adopt it, put [NewProtocol] where ipv6.NewProtocol was. Joins made through
-// netstack keep working, and are reported from then on.
+// netstack keep working. Unlike ipv6.NewProtocol, it sends MLD: every NIC but a
+// loopback reports its groups, unasked.
 //
 //   - [ListenUDP] opens a socket that filters by source.
 //   - [NewHandle] has the same filter calls with no port, for a gateway that
@@ -17,8 +18,9 @@
 // returns without touching the link: messages leave from a timer on the
 // stack's clock, with no lock held, so a link may block or deliver straight
 // into another stack. Closing a socket, disabling or removing a NIC and closing
-// the stack wait for their leaves to go out, but give up on a link that takes
-// nothing for a second.
+// the stack wait for their leaves to go out. They give up after five seconds, or
+// after one in which the link takes nothing, and a write that is blocked then
+// outlives the call. So keep reading a link until its stack is closed.
 //
 // Netstack holds its own lock while it runs an NDPDispatcher, so do not call
 // this package from one.

@@ -24,7 +24,8 @@ const (
 	EventTable    EventKind = "table"    // Membership: the router's new filter for a group
 )
 
-// Event is a message or a change of state on a NIC.
+// Event is a message or a change of state on a NIC. All readers share its lists,
+// so do not change them.
 type Event struct {
 	Time time.Time
 	Kind EventKind

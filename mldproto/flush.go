@@ -21,7 +21,7 @@ type flushers struct {
 // callers with its own locks held.
 func (e *endpoint) flush() {
 	e.mu.Lock()
-	if e.stalled || !e.sending && !e.retry.pending() && !e.listener.HasUnsent() {
+	if e.stalled && e.sending || !e.sending && !e.retry.pending() && !e.listener.HasUnsent() {
 		e.mu.Unlock()
 		return
 	}
@@ -52,7 +52,8 @@ func (e *endpoint) flush() {
 
 // releaseFlushersLocked ends the wait if there is nothing more to wait for.
 func (e *endpoint) releaseFlushersLocked() {
-	if len(e.waiting) == 0 || e.retry.queueFull || e.listener.HasUnsent() && e.nextSendLocked() <= e.now() {
+	// A full queue is worth waiting for once. After that, it gets one try a flush.
+	if len(e.waiting) == 0 || e.retry.queueFull && !e.stalled || e.listener.HasUnsent() && e.nextSendLocked() <= e.now() {
 		return
 	}
 	for _, done := range e.waiting {

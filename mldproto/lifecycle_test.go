@@ -14,6 +14,7 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/mldproto/internal/mldtest"
+	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
 const (
@@ -117,13 +118,35 @@ func TestALinkThatFailsNowAndThenFallsQuiet(t *testing.T) {
 	h := newHost(t, setup{})
 	var writes atomic.Int32
 	h.setFault(func() tcpip.Error {
-		if writes.Add(1)%2 == 0 {
+		if writes.Add(1)%4 != 0 {
 			return &tcpip.ErrClosedForSend{}
 		}
 		return nil
 	})
 	h.given("G", "IN a")
 	h.sends(time.Hour)
+}
+
+func TestLeavesAreSentOnceAFullQueueHasRoomAgain(t *testing.T) {
+	t.Parallel()
+	h := newHost(t, setup{})
+	c := h.given("G", "IN a")
+	h.setFault(failWith(&tcpip.ErrNoBufferSpace{}))
+	mldtest.Must(t, c.Close()) // This gives up.
+	h.setFault(nil)
+	h.stack.Close()
+	h.reports(0, twice("TO_IN("+ourSolicited+")", "BLOCK(G a)")...)
+}
+
+func TestAStoppedRoutersQueryIsNotTriedAgain(t *testing.T) {
+	h := newHost(t, setup{})
+	h.setFault(failWith(&tcpip.ErrNoBufferSpace{}))
+	router := h.startRouter(mldproto.RouterOptions{})
+	h.wait(0)
+	router.Stop()
+	h.setFault(nil)
+	log := h.wait(time.Minute)
+	mldtest.Equal(t, "Queries, and any Reports", []bool{len(log.Only(wire.QueryV2)) > 0, len(log) > 0}, []bool{false, true})
 }
 
 func TestReportsFollowTheMTU(t *testing.T) {

@@ -51,8 +51,9 @@ func ping(from, to string) []byte { return icmpPacket(from, to, []byte{128, 0, 0
 
 // advertisement offers 2001:db8:1::/64 for SLAAC.
 func advertisement(lifetime time.Duration) []byte {
-	seconds, prefix := binary.BigEndian.AppendUint32(nil, uint32(lifetime.Seconds())), mldtest.Addr("2001:db8:1::")
-	return icmpPacket("fe80::1", "ff02::1", slices.Concat([]byte{134, 15: 0}, []byte{3, 4, 64, 0xc0}, seconds, seconds, make([]byte, 4), prefix[:]))
+	valid, prefix := uint32(lifetime.Seconds()), mldtest.Addr("2001:db8:1::")
+	lifetimes := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, valid), valid/2)
+	return icmpPacket("fe80::1", "ff02::1", slices.Concat([]byte{134, 15: 0}, []byte{3, 4, 64, 0xc0}, lifetimes, make([]byte, 4), prefix[:]))
 }
 
 // claim is another node saying that it has target.

@@ -41,15 +41,16 @@ type RouterOptions struct {
 	LastListenerQueryCount    int
 
 	// ExplicitTracking keeps each host's filter, and prunes at once when the last
-	// one leaves. A group with MLDv1 hosts, with more than 1,024 hosts, or past
-	// MaxTracked goes back to waiting for the Queries.
+	// one leaves. A group with MLDv1 hosts, with more than 4,096 hosts and sources,
+	// or past MaxTracked goes back to waiting for the Queries.
 	ExplicitTracking bool
 
 	Limits RouterLimits
 }
 
 // RouterLimits bounds what the link can make a router hold. Past a limit, new
-// state is refused and known state still refreshes. Zero values are the defaults.
+// state is refused, so a new listener goes unserved, and known state still
+// refreshes. Zero values are the defaults.
 type RouterLimits struct {
 	MaxGroups       int // default 65,536
 	MaxSources      int // in one group; default 1,024

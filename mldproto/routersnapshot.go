@@ -45,7 +45,8 @@ type RouterGroup struct {
 	// TimeLeft is how long the group keeps its mode if nobody reports it again.
 	TimeLeft time.Duration
 
-	// Timers holds the sources that listeners asked for by name, sorted.
+	// Timers holds the sources that have a timer of their own, sorted: the Include
+	// List, or in EXCLUDE mode the Requested List.
 	Timers []SourceTimer
 
 	// Version is MLDv1 while an MLDv1 host listens to the group.

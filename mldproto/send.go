@@ -109,8 +109,12 @@ func (e *endpoint) tick() {
 func (e *endpoint) sendLocked(mtu *wire.MTU) bool {
 	now := e.now()
 	e.listener.SetMTU(*mtu)
-	if e.retry.pending() && e.message.Size() > int(*mtu) {
+	switch m := &e.message; {
+	case !e.retry.pending():
+	case m.Size() > int(*mtu):
 		e.announceLocked(now) // It can never be sent, now that the MTU has shrunk.
+	case m.Type.IsQuery() && (e.router == nil || m.Src != e.sourceLocked()):
+		e.forgetFailureLocked() // Whoever asked is gone.
 	}
 	if e.nextSendLocked() > now || !e.retry.pending() && !e.pollLocked(now, *mtu) {
 		e.releaseFlushersLocked()
@@ -122,17 +126,22 @@ func (e *endpoint) sendLocked(mtu *wire.MTU) bool {
 	}
 	e.armLocked(now) // The router's table must age even if the write blocks.
 
-	e.mu.Unlock()
-	err := e.write(&e.message)
-	if err != nil {
-		w = warning{kind: warnWriteFailed, err: errors.New(err.String())}
-	}
-	e.warn(w)
-	*mtu = wire.NewMTU(e.nic.MTU())
-	e.mu.Lock()
-
+	var err tcpip.Error
+	e.unlocked(func() {
+		if err = e.write(&e.message); err != nil {
+			w = warning{kind: warnWriteFailed, err: errors.New(err.String())}
+		}
+		e.warn(w)
+		*mtu = wire.NewMTU(e.nic.MTU())
+	})
 	e.wroteLocked(e.now(), err)
 	return true
+}
+
+func (e *endpoint) unlocked(f func()) {
+	e.mu.Unlock()
+	defer e.mu.Lock()
+	f()
 }
 
 // pollLocked takes the next message from the state machines, in turns, and
@@ -157,8 +166,8 @@ func (e *endpoint) wroteLocked(now sched.Time, err tcpip.Error) {
 	if err == nil {
 		e.writes, e.stalled = e.writes+1, false
 		e.countLocked(EventSent, &e.message)
-		if e.retry.wait > minRetryWait && !e.retry.queueFull {
-			e.announceLocked(now) // The link was away, and may have forgotten us.
+		if e.retry.wait == maxRetryWait && !e.retry.queueFull {
+			e.announceLocked(now) // The link was away for over a second, and may have forgotten us.
 		}
 		e.forgetFailureLocked()
 		e.releaseFlushersLocked()

@@ -3,6 +3,7 @@ package mldproto
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -26,7 +27,11 @@ func NewHandle(s *stack.Stack) (*Handle, error) {
 }
 
 // Close leaves all groups, and waits for the leaves to be sent.
-func (h *Handle) Close() error { return h.close(true) }
+func (h *Handle) Close() error {
+	left, err := h.close()
+	flushAll(left)
+	return err
+}
 
 // socket is the filter calls that Conn and Handle share. The filters themselves
 // are kept by each NIC's endpoint, and go with it.
@@ -140,21 +145,22 @@ func (s *socket) editSource(nic tcpip.NICID, group netip.Addr, mode filter.Mode,
 	return s.edit(nic, group, func(fs *filter.Socket, g addr.Addr) (filter.Change, error) { return f(fs, g, mode, source.As16()) })
 }
 
-// close leaves every group, and may wait until the leaves are sent.
-func (s *socket) close(wait bool) error {
+// close leaves every group, and returns the endpoints on which it had any.
+func (s *socket) close() ([]*endpoint, error) {
 	s.mu.Lock()
 	was := s.closed
 	s.closed = true
 	s.mu.Unlock()
 	if was {
-		return ErrClosed
+		return nil, ErrClosed
 	}
-	for _, e := range s.protocol.allEndpoints() {
-		if e.removeSocket(s) && wait {
-			e.flush()
-		}
+	return slices.DeleteFunc(s.protocol.allEndpoints(), func(e *endpoint) bool { return !e.removeSocket(s) }), nil
+}
+
+func flushAll(endpoints []*endpoint) {
+	for _, e := range endpoints {
+		e.flush()
 	}
-	return nil
 }
 
 // removeSocket reports whether s had any filter here. It takes the locks for

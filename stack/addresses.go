@@ -20,7 +20,8 @@ var ErrDuplicateAddress = errors.New("another node on the link has the address")
 
 // WaitReady waits until the link-local and static addresses have passed
 // duplicate address detection, which takes a second on a link that is up. Groups
-// can be joined before that, but nothing can be sent.
+// can be joined before that, but nothing can be sent. On a link that stays down,
+// only ctx or Close ends the wait.
 func (h *Host) WaitReady(ctx context.Context) error {
 	select {
 	case <-h.config.ready:

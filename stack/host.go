@@ -47,7 +47,7 @@ type Host struct {
 	close  func()
 }
 
-// New starts a host on link, which it owns from then on unless New fails. If the
+// New starts a host on link, which it owns once the options have passed. If the
 // link has a method OnLinkUp(func()), as a tapdev.Device does, the host reports
 // its groups again whenever the link comes back.
 func New(link netstack.LinkEndpoint, options Options) (*Host, error) {

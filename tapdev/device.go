@@ -20,6 +20,8 @@ type Device struct {
 	workers sync.WaitGroup
 	done    chan struct{}
 
+	connectionless bool // file is a datagram or packet socket
+
 	mac        atomic.Pointer[[6]byte]
 	mtu        atomic.Uint32
 	dispatcher atomic.Pointer[stack.NetworkDispatcher]
@@ -74,7 +76,8 @@ func (d *Device) OnLinkUp(f func()) {
 }
 
 // Close removes the device's NIC from its stack, which can still send its last
-// messages, then closes the device and waits for its goroutines.
+// messages, then closes the device and waits for its goroutines. So neither it nor
+// Stack.RemoveNIC may be called while handling one of the device's packets.
 func (d *Device) Close() {
 	d.mu.Lock()
 	removeNIC := d.onClose

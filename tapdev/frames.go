@@ -3,6 +3,7 @@ package tapdev
 import (
 	"errors"
 	"fmt"
+	"io"
 	"syscall"
 
 	"gvisor.dev/gvisor/pkg/buffer"
@@ -19,13 +20,20 @@ func (d *Device) read() {
 	frame := make([]byte, maxFrame)
 	for {
 		n, err := d.file.Read(frame)
-		if err != nil {
+		if err == nil {
+			d.deliver(frame[:n])
+		} else if !d.survives(err) {
 			// After Close, this error comes second and is not kept.
-			d.end(fmt.Errorf("TAP %q: %w", d.name, ErrGone))
+			d.end(fmt.Errorf("TAP %q: %w (%w)", d.name, ErrGone, err))
 			return
 		}
-		d.deliver(frame[:n])
 	}
+}
+
+// survives reports whether a read error is about one packet. On a socket with no
+// connection, an empty packet reads as the end of the file.
+func (d *Device) survives(err error) bool {
+	return d.connectionless && (errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENETDOWN))
 }
 
 func (d *Device) deliver(frame []byte) {

@@ -127,9 +127,14 @@ func control(file *os.File, f func(fd int) error) error {
 }
 
 func adopt(f *os.File, options Options) (*Device, error) {
-	name, copied := f.Name(), -1
+	name, copied, socketType := f.Name(), -1, 0
 	err := control(f, func(fd int) (err error) {
-		if name, err = identify(fd, name); err != nil {
+		if socketType, err = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE); err != nil {
+			name, err = tapName(fd)
+		} else if socketType == unix.SOCK_STREAM {
+			err = fmt.Errorf("%w: a stream socket does not keep frames apart", ErrNotTAP)
+		}
+		if err != nil {
 			return err
 		}
 		if err := unix.SetNonblock(fd, true); err != nil {
@@ -143,18 +148,14 @@ func adopt(f *os.File, options Options) (*Device, error) {
 		return nil, err
 	}
 	_ = f.Close() // The copy keeps the device open.
-	return newDevice(name, os.NewFile(uintptr(copied), name), options.mac(nil), uint32(cmp.Or(options.MTU, 1500))), nil
+	d := newDevice(name, os.NewFile(uintptr(copied), name), options.mac(nil), uint32(cmp.Or(options.MTU, 1500)))
+	d.connectionless = socketType == unix.SOCK_DGRAM || socketType == unix.SOCK_RAW
+	return d, nil
 }
 
-// identify checks that fd carries bare Ethernet frames, and returns its device's
-// name if it has one.
-func identify(fd int, fallback string) (string, error) {
-	if kind, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE); err == nil {
-		if kind == unix.SOCK_STREAM {
-			return "", fmt.Errorf("%w: a stream socket does not keep frames apart", ErrNotTAP)
-		}
-		return fallback, nil
-	}
+// tapName checks that fd is a TAP device of bare Ethernet frames, and returns its
+// name.
+func tapName(fd int) (string, error) {
 	var request unix.Ifreq
 	if err := unix.IoctlIfreq(fd, unix.TUNGETIFF, &request); err != nil {
 		return "", fmt.Errorf("%w: %w", ErrNotTAP, err)

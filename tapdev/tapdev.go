@@ -9,6 +9,7 @@
 package tapdev
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
@@ -47,8 +48,7 @@ type Options struct {
 //
 // The device is in the network namespace of the calling thread.
 func Open(name string, options Options) (*Device, error) {
-	err := errors.Join(checkName(name), options.check())
-	if err != nil {
+	if err := cmp.Or(checkName(name), options.check()); err != nil {
 		return nil, fmt.Errorf("open TAP %q: %w", name, err)
 	}
 	d, err := open(name, options)
@@ -64,6 +64,9 @@ func Open(name string, options Options) (*Device, error) {
 //
 // The device may be in another namespace, so its MTU and state are not followed.
 func FromFile(f *os.File, options Options) (*Device, error) {
+	if f == nil {
+		return nil, fmt.Errorf("use a nil file as a TAP: %w", os.ErrInvalid)
+	}
 	if err := options.check(); err != nil {
 		return nil, fmt.Errorf("use %s as a TAP: %w", f.Name(), err)
 	}

@@ -44,9 +44,9 @@ func (in inbox) DeliverNetworkPacket(_ tcpip.NetworkProtocolNumber, pkt *stack.P
 
 func (inbox) DeliverLinkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) {}
 
-func newDevice(t *testing.T) (*tapdev.Device, inbox, *os.File) {
+func newDevice(t *testing.T, kind int) (*tapdev.Device, inbox, *os.File) {
 	t.Helper()
-	near, far := socketPair(t, unix.SOCK_SEQPACKET)
+	near, far := socketPair(t, kind)
 	device, err := tapdev.FromFile(near, tapdev.Options{MAC: net.HardwareAddr(ours)})
 	if err != nil {
 		t.Fatal(err)
@@ -69,10 +69,10 @@ func write(device *tapdev.Device, payload string) tcpip.Error {
 }
 
 func TestOnlyOurFramesAreDeliveredAndNoneStopsTheReader(t *testing.T) {
-	_, in, far := newDevice(t)
+	_, in, far := newDevice(t, unix.SOCK_DGRAM)
 	jumbo := strings.Repeat("j", 9000)
 	for _, frame := range []string{
-		other + other + "\x86\xddflooded", "runt", ours + other + "\x86\xddunicast",
+		other + other + "\x86\xddflooded", "runt", "", ours + other + "\x86\xddunicast",
 		"\x33\x33\x00\x00\x00\x01" + other + "\x86\xdd" + jumbo, "\xff\xff\xff\xff\xff\xff" + other + "\x08\x06",
 	} {
 		if _, err := far.WriteString(frame); err != nil {
@@ -87,7 +87,7 @@ func TestOnlyOurFramesAreDeliveredAndNoneStopsTheReader(t *testing.T) {
 }
 
 func TestFramesAreWrittenWithTheirHeader(t *testing.T) {
-	device, _, far := newDevice(t)
+	device, _, far := newDevice(t, unix.SOCK_SEQPACKET)
 	if err := write(device, "payload"); err != nil {
 		t.Fatal(err)
 	}
@@ -99,7 +99,7 @@ func TestFramesAreWrittenWithTheirHeader(t *testing.T) {
 }
 
 func TestCloseEndsAnIdleReadAndABlockedWrite(t *testing.T) {
-	device, _, far := newDevice(t)
+	device, _, far := newDevice(t, unix.SOCK_SEQPACKET)
 	failed := make(chan tcpip.Error)
 	go func() {
 		var err tcpip.Error
@@ -118,7 +118,7 @@ func TestCloseEndsAnIdleReadAndABlockedWrite(t *testing.T) {
 }
 
 func TestAPeerThatHangsUpIsReported(t *testing.T) {
-	device, _, far := newDevice(t)
+	device, _, far := newDevice(t, unix.SOCK_SEQPACKET)
 	if err := errors.Join(device.Err(), far.Close()); err != nil {
 		t.Fatal(err)
 	}

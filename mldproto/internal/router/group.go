@@ -105,7 +105,9 @@ func (r *Router) settle(now sched.Time, g *group) bool {
 	if g.mode == filter.Exclude || g.sources.Len() > 0 {
 		return true
 	}
-	r.forgetHosts(g)
+	if g.hosts != nil {
+		r.tracked -= g.hosts.size
+	}
 	r.timers.Set(g, sched.Never)
 	delete(r.groups, g.address)
 	return false

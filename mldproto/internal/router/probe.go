@@ -13,11 +13,19 @@ type probe struct {
 	sched.Timer
 	group addr.Addr
 
-	groupLeft int // transmissions of Q(MA)
-	groupAt   sched.Time
+	whole   counter // for Q(MA)
+	wholeAt sched.Time
 
-	sources   addr.Map[uint8] // Source Retransmission Counters
+	sources   addr.Map[counter]
 	sourcesAt sched.Time
+}
+
+// counter is a retransmission counter. The timer that it stands for is lowered
+// with the first Query, not before: while a busy link holds that up, nobody has
+// had the chance to answer.
+type counter struct {
+	left  uint8
+	first bool
 }
 
 type probes struct {
@@ -39,15 +47,11 @@ type query struct {
 func (r *Router) askGroup(now sched.Time, g *group) {
 	if !g.asked {
 		if p := r.probeFor(g); p != nil {
-			g.asked = true
-			p.groupLeft, p.groupAt = r.lastListenerCount(), now
+			p.whole, p.wholeAt = counter{uint8(r.lastListenerCount()), true}, now
 			r.probes.timers.Lower(p, now)
-			r.lowerFilterTimer(g, now.Add(r.lastListenerTime()))
 		}
 	}
-	if g.hosts.complete(now) && !g.hosts.anyExcludes() {
-		r.lowerFilterTimer(g, now)
-	}
+	r.pruneGroup(now, g)
 }
 
 // askSource is the action Send Q(MA,X) for one source in X (§7.6.3.2).
@@ -55,19 +59,16 @@ func (r *Router) askSource(now sched.Time, g *group, src addr.Addr, s *source) {
 	if s.blocked {
 		return
 	}
-	if by := now.Add(r.lastListenerTime()); s.until > by {
+	if s.until > now.Add(r.lastListenerTime()) {
 		if p := r.probeFor(g); p != nil {
 			count, added := p.sources.Put(src)
-			if *count, p.sourcesAt = uint8(r.lastListenerCount()), now; added {
+			if *count, p.sourcesAt = (counter{uint8(r.lastListenerCount()), true}), now; added {
 				r.probes.sources++
 			}
 			r.probes.timers.Lower(p, now)
-			r.lowerSourceTimer(g, s, by)
 		}
 	}
-	if g.hosts.complete(now) && !g.hosts.anyWants(src) {
-		r.lowerSourceTimer(g, s, now)
-	}
+	r.pruneSource(now, g, src, s)
 }
 
 // probeFor returns nil if the router may not ask: it is not the querier, or
@@ -91,20 +92,20 @@ func (r *Router) probeFor(g *group) *probe {
 	case ps.byGroup == nil:
 		ps.byGroup = map[addr.Addr]*probe{}
 	}
-	p = &probe{group: g.address, groupAt: sched.Never, sourcesAt: sched.Never}
+	p = &probe{group: g.address, wholeAt: sched.Never, sourcesAt: sched.Never}
 	ps.byGroup[g.address] = p
 	return p
 }
 
 // fire builds p's Queries that are due, and schedules the next.
 func (r *Router) fire(now sched.Time, p *probe) {
-	if p.groupAt <= now {
+	if p.wholeAt <= now {
 		r.fireGroup(now, p)
 	}
 	if p.sourcesAt <= now {
 		r.fireSources(now, p)
 	}
-	r.probes.timers.Set(p, min(p.groupAt, p.sourcesAt))
+	r.probes.timers.Set(p, min(p.wholeAt, p.sourcesAt))
 	if p.At() == sched.Never {
 		if delete(r.probes.byGroup, p.group); len(r.probes.byGroup) == 0 {
 			r.probes.byGroup = nil
@@ -113,12 +114,16 @@ func (r *Router) fire(now sched.Time, p *probe) {
 }
 
 func (r *Router) fireGroup(now sched.Time, p *probe) {
-	g := r.groups[p.group]
-	answered := g != nil && g.mode == filter.Exclude && g.filterUntil > now.Add(r.lastListenerTime())
-	p.groupLeft--
-	p.groupAt = r.nextProbe(now, p.groupLeft)
+	g, by := r.groups[p.group], now.Add(r.lastListenerTime())
+	if g != nil && p.whole.first {
+		g.asked = true
+		r.lowerFilterTimer(g, by)
+	}
+	answered := g != nil && g.mode == filter.Exclude && g.filterUntil > by
+	p.whole = counter{left: p.whole.left - 1}
+	p.wholeAt = r.nextProbe(now, int(p.whole.left))
 	if answered && r.config.V1 {
-		p.groupAt = sched.Never // MLDv1 has no S flag: a Report ends the check.
+		p.wholeAt = sched.Never // MLDv1 has no S flag: a Report ends the check.
 		return
 	}
 	r.probes.ready = append(r.probes.ready, query{group: p.group, suppress: answered})
@@ -126,19 +131,24 @@ func (r *Router) fireGroup(now sched.Time, p *probe) {
 
 func (r *Router) fireSources(now sched.Time, p *probe) {
 	var table *addr.Map[source]
-	if g := r.groups[p.group]; g != nil {
+	g, by := r.groups[p.group], now.Add(r.lastListenerTime())
+	if g != nil {
 		table = g.sources
 	}
 	answered, open := query{group: p.group, suppress: true}, query{group: p.group}
 	r.probes.sources -= p.sources.Len()
-	p.sources.DeleteFunc(func(src addr.Addr, count *uint8) bool {
-		if s := table.Get(src); s != nil && !s.blocked && s.until > now.Add(r.lastListenerTime()) {
+	p.sources.DeleteFunc(func(src addr.Addr, count *counter) bool {
+		s := table.Get(src)
+		if s != nil && count.first {
+			r.lowerSourceTimer(g, s, by)
+		}
+		if s != nil && !s.blocked && s.until > by {
 			answered.sources = append(answered.sources, src)
 		} else {
 			open.sources = append(open.sources, src)
 		}
-		*count--
-		return *count == 0
+		*count = counter{left: count.left - 1}
+		return count.left == 0
 	})
 	r.probes.sources += p.sources.Len()
 	p.sourcesAt = r.nextProbe(now, p.sources.Len())

@@ -65,8 +65,18 @@ func TestLongSourceQueriesAreSplit(t *testing.T) {
 func TestLastListenerVariablesAreConfigurable(t *testing.T) {
 	r := newRig(t, func(c *Config) { c.LastListenerQueryCount, c.LastListenerQueryInterval = 3, 2*time.Second })
 	r.hear("IS_EX(G)", "TO_IN(G)")
-	r.wantState("EX=6")
-	mldtest.Equal(t, "times", times(r.wait(time.Minute)), []float64{0, 2, 4})
+	mldtest.Equal(t, "times", times(r.wait(5*time.Second)), []float64{0, 2, 4})
+	r.wantState("EX=1")
+}
+
+func TestNothingIsPrunedBeforeItsQueryHasLeft(t *testing.T) {
+	r := newRig(t)
+	r.hear("IS_EX(G) ALLOW(G a)", "TO_IN(G)")
+	r.now = r.now.Add(10 * time.Second) // The link is busy, so nothing polls.
+	r.Expire(r.now)
+	r.wantState("EX=260 a=260")
+	r.asks(0, "Q(G)", "Q(G a)")
+	r.wantState("EX=2 a=2")
 }
 
 func TestHearingAQueryLowersTimersUnlessSuppressed(t *testing.T) {

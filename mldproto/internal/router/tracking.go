@@ -12,11 +12,19 @@ import (
 // filters say that nobody does, it is pruned at once. A filter errs towards
 // wanting, which only costs the usual wait.
 
-// MaxHostsPerGroup bounds the work of one record, which may look at every host.
-const MaxHostsPerGroup = 1024
+// MaxTrackedPerGroup bounds the hosts and sources tracked for one group, and so
+// the work that one record can cause.
+const MaxTrackedPerGroup = 4096
 
 type hosts struct {
 	byAddress addr.Map[host]
+	size      int        // hosts and their sources
+	sweepAt   sched.Time // no later than the first host expires
+
+	// A source is wanted by excluders + votes[source] hosts. Each host that lists it
+	// votes one up in INCLUDE mode, and one down in EXCLUDE mode.
+	excluders int
+	votes     addr.Map[int]
 
 	// partialUntil is when a listener that is not in byAddress may be gone: one
 	// that speaks MLDv1, or one for which there was no room.
@@ -29,27 +37,36 @@ type host struct {
 	mode    filter.Mode
 }
 
-func (h *host) cost() int { return 1 + h.sources.Len() }
-
 // complete reports whether every listener of the group is tracked.
 func (hs *hosts) complete(now sched.Time) bool { return hs != nil && hs.partialUntil <= now }
 
-func (hs *hosts) anyExcludes() bool {
-	for _, h := range hs.byAddress.All() {
-		if h.mode == filter.Exclude {
-			return true
-		}
+// pruneSource ends a source's timer if no host wants the source.
+func (r *Router) pruneSource(now sched.Time, g *group, src addr.Addr, s *source) {
+	if !g.hosts.complete(now) {
+		return
 	}
-	return false
+	wanting := g.hosts.excluders
+	if votes := g.hosts.votes.Get(src); votes != nil {
+		wanting += *votes
+	}
+	if wanting == 0 {
+		r.lowerSourceTimer(g, s, now)
+	}
 }
 
-func (hs *hosts) anyWants(src addr.Addr) bool {
-	for _, h := range hs.byAddress.All() {
-		if listed := h.sources.Get(src) != nil; listed == (h.mode == filter.Include) {
-			return true
+// pruneGroup ends the Filter Timer if no host is in EXCLUDE mode.
+func (r *Router) pruneGroup(now sched.Time, g *group) {
+	if !g.hosts.complete(now) || g.hosts.excluders > 0 {
+		return
+	}
+	// A TO_EX has emptied the Requested List, and there is no time for the others to
+	// fill it again by answering.
+	for src := range g.hosts.votes.All() {
+		if r.addSource(g, src, source{until: g.filterUntil}) == nil {
+			return
 		}
 	}
-	return false
+	r.lowerFilterTimer(g, now)
 }
 
 // track updates the filter of the host that sent the record.
@@ -58,89 +75,124 @@ func (r *Router) track(now sched.Time, g *group, m *wire.Message, record wire.Re
 		return
 	}
 	if g.hosts == nil {
-		g.hosts = new(hosts)
+		g.hosts = &hosts{sweepAt: sched.Never}
 	}
-	until := now.Add(r.listeningInterval())
+	hs, until := g.hosts, now.Add(r.listeningInterval())
 	if m.Type.IsV1() { // MLDv1 hosts stay silent for one another.
 		if m.Type == wire.ReportV1 {
-			g.hosts.partialUntil = until
+			hs.partialUntil = until
 		}
 		return
 	}
 
-	h, added := g.hosts.byAddress.Put(m.Src)
-	if !added {
-		r.tracked -= h.cost()
+	r.tracked -= hs.size
+	h, added := hs.byAddress.Put(m.Src)
+	if h.until = until; added {
+		hs.size++
 	}
-	h.update(record)
-	h.until = until
-	switch {
-	case h.mode == filter.Include && h.sources.Len() == 0:
-		g.hosts.byAddress.Delete(m.Src)
-	case r.tracked+h.cost() > r.config.MaxTracked || g.hosts.byAddress.Len() > MaxHostsPerGroup:
+	hs.update(h, record)
+	if !h.idle() && (hs.size > MaxTrackedPerGroup || r.tracked+hs.size > r.config.MaxTracked) {
 		r.stats.TrackingLimit++
-		g.hosts.byAddress.Delete(m.Src)
-		g.hosts.partialUntil = until
-	default:
-		r.tracked += h.cost()
-		r.timers.Lower(g, until)
+		hs.reset(h, filter.Include)
+		hs.partialUntil = until
 	}
+	if h.idle() {
+		hs.byAddress.Delete(m.Src)
+		hs.size--
+	}
+	r.tracked += hs.size
+	hs.sweepAt = min(hs.sweepAt, until)
+	r.timers.Lower(g, until)
 }
 
-func (h *host) update(record wire.Record) {
+func (h *host) idle() bool { return h.mode == filter.Include && h.sources.Len() == 0 }
+
+func (hs *hosts) update(h *host, record wire.Record) {
 	switch {
+	case record.Type.Excludes() && h.mode == filter.Include:
+		hs.reset(h, filter.Exclude)
 	case record.Type.Excludes():
-		// Most often the list is the one that we have, and nothing is deleted.
-		h.mode = filter.Exclude
+		// Most often the list is the one that we have, and nothing is dropped.
 		for _, src := range record.Sources {
 			if listed := h.sources.Get(src); listed != nil {
 				*listed = true
 			}
 		}
-		h.sources.DeleteFunc(func(_ addr.Addr, listed *bool) (stale bool) {
+		hs.unlist(h, func(_ addr.Addr, listed *bool) (stale bool) {
 			stale, *listed = !*listed, false
 			return stale
 		})
 	case record.Type == wire.ToInclude && h.mode == filter.Exclude:
 		// A TO_IN in INCLUDE mode only adds: it may be the rest of a split list.
-		*h = host{}
+		hs.reset(h, filter.Include)
 	}
+
 	wanted := !record.Type.Excludes() && record.Type != wire.Block
 	for _, src := range record.Sources {
-		if wanted == (h.mode == filter.Include) {
+		switch list, listed := wanted == (h.mode == filter.Include), h.sources.Get(src) != nil; {
+		case list && !listed:
 			h.sources.Put(src)
-		} else {
+			hs.count(h, src, 1)
+		case !list && listed:
 			h.sources.Delete(src)
+			hs.count(h, src, -1)
 		}
 	}
+}
+
+// count notes that h has begun (1) or ceased (-1) to list src.
+func (hs *hosts) count(h *host, src addr.Addr, step int) {
+	hs.size += step
+	if h.mode == filter.Exclude {
+		step = -step
+	}
+	votes, _ := hs.votes.Put(src)
+	if *votes += step; *votes == 0 {
+		hs.votes.Delete(src)
+	}
+}
+
+func (hs *hosts) unlist(h *host, drop func(addr.Addr, *bool) bool) {
+	h.sources.DeleteFunc(func(src addr.Addr, listed *bool) bool {
+		if !drop(src, listed) {
+			return false
+		}
+		hs.count(h, src, -1)
+		return true
+	})
+}
+
+// reset gives h an empty list in the mode.
+func (hs *hosts) reset(h *host, mode filter.Mode) {
+	hs.unlist(h, func(addr.Addr, *bool) bool { return true })
+	hs.excluders += int(mode) - int(h.mode)
+	h.mode = mode
 }
 
 // expireHosts forgets hosts that fell silent, and sources that the table has
-// let go. It returns when the next host is due.
+// let go. It returns when it is next due.
 func (r *Router) expireHosts(now sched.Time, g *group) sched.Time {
-	next := sched.Never
-	if g.hosts == nil {
-		return next
+	hs := g.hosts
+	if hs == nil {
+		return sched.Never
+	} else if hs.sweepAt > now {
+		return hs.sweepAt
 	}
-	g.hosts.byAddress.DeleteFunc(func(_ addr.Addr, h *host) bool {
-		r.tracked -= h.cost()
-		if h.mode == filter.Include && g.mode == filter.Include {
-			h.sources.DeleteFunc(func(src addr.Addr, _ *bool) bool { return g.sources.Get(src) == nil })
+	r.tracked -= hs.size
+	hs.sweepAt = sched.Never
+	hs.byAddress.DeleteFunc(func(_ addr.Addr, h *host) bool {
+		if h.until <= now {
+			hs.reset(h, filter.Include)
+		} else if h.mode == filter.Include && g.mode == filter.Include {
+			hs.unlist(h, func(src addr.Addr, _ *bool) bool { return g.sources.Get(src) == nil })
 		}
-		if h.until <= now || h.mode == filter.Include && h.sources.Len() == 0 {
-			return true
+		if h.idle() {
+			hs.size--
+		} else {
+			hs.sweepAt = min(hs.sweepAt, h.until)
 		}
-		r.tracked += h.cost()
-		next = min(next, h.until)
-		return false
+		return h.idle()
 	})
-	return next
-}
-
-func (r *Router) forgetHosts(g *group) {
-	if g.hosts != nil {
-		for _, h := range g.hosts.byAddress.All() {
-			r.tracked -= h.cost()
-		}
-	}
+	r.tracked += hs.size
+	return hs.sweepAt
 }

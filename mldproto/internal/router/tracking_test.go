@@ -16,6 +16,7 @@ func TestTrackingPrunesAtOnceWhatNoHostWants(t *testing.T) {
 		{"IS_EX(H)", "ALLOW(G a b)", "BLOCK(G a)", "IN b=270"},
 		{"IS_EX(H)", "TO_EX(G)", "BLOCK(G a)", "EX=270 !a"},
 		{"ALLOW(G a)", "TO_EX(G a)", "TO_IN(G b)", "IN a=2 b=270"},
+		{"ALLOW(G a)", "TO_EX(G)", "TO_IN(G)", "IN a=270"},
 		{"TO_EX(G a)", "ALLOW(G a)", "BLOCK(G a)", "EX=270 !a"},
 		{"TO_EX(G)", "TO_EX(G)", "TO_IN(G)", "EX=2"},
 		{"TO_EX(G)", "ALLOW(G a)", "BLOCK(G a)", "EX=270 a=2"},
@@ -26,8 +27,9 @@ func TestTrackingPrunesAtOnceWhatNoHostWants(t *testing.T) {
 			r := newRig(t, tracking)
 			r.hearFrom(loser, mldtest.Message(c.other))
 			r.hear(c.join, c.leave)
+			asked := r.wait(0)
 			r.wantState(c.want)
-			if len(r.wait(time.Hour)) < 2 {
+			if len(asked) == 0 || len(r.wait(time.Hour)) != len(asked) {
 				t.Error("no Queries told other routers")
 			}
 			r.wantEmpty()
@@ -40,6 +42,7 @@ func TestTrackingShowsEachHostAndForgetsSilentOnes(t *testing.T) {
 	r.hearFrom(loser, mldtest.Message("TO_EX(G a b) ALLOW(G b)"))
 	r.wait(200 * time.Second)
 	r.hear("TO_IN(G a)", "TO_IN(G c)") // One list, split.
+	r.wait(0)
 	r.hearFrom(mldtest.Addr("fe80::7"), mldtest.Message("IS_EX(G) IS_IN(G a c)"))
 	hosts := func() (list []string) {
 		for _, h := range r.View(r.now, mldtest.Addr("G")).Hosts {
@@ -53,9 +56,9 @@ func TestTrackingShowsEachHostAndForgetsSilentOnes(t *testing.T) {
 }
 
 func TestTrackingFallsBackAtItsBounds(t *testing.T) {
-	for _, bound := range []int{3, MaxHostsPerGroup} {
+	for _, bound := range []int{3, MaxTrackedPerGroup} {
 		r := newRig(t, tracking, func(c *Config) {
-			if bound != MaxHostsPerGroup {
+			if bound != MaxTrackedPerGroup {
 				c.MaxTracked = bound
 			}
 		})
@@ -67,6 +70,7 @@ func TestTrackingFallsBackAtItsBounds(t *testing.T) {
 		for i := range bound {
 			r.hearFrom(host(i), mldtest.Message("TO_IN(G)"))
 		}
+		r.wait(0)
 		r.wantState("EX=2") // The untracked host gets its chance to answer.
 	}
 }
