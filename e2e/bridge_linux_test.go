@@ -113,7 +113,7 @@ func TestMLDv1WorksWithAnMLDv1Bridge(t *testing.T) {
 	}
 
 	in.call("listen", group, "--include", a)
-	w.awaitItems(patience, hostLocal, "Report1 "+group)
+	w.awaitItems(patience, "Report1 "+group)
 	time.Sleep(membershipInterval + queryInterval)
 	equal(t, "the bridge's entry after a membership interval", sw.learnt(group)(), "exclude")
 	for _, source := range []string{b, a} {
@@ -124,7 +124,7 @@ func TestMLDv1WorksWithAnMLDv1Bridge(t *testing.T) {
 	equal(t, "filtered", in.status().Counters["datagrams_filtered"], 1)
 
 	in.call("leave", group)
-	w.awaitItems(patience, hostLocal, "Done "+group)
+	w.awaitItems(patience, "Done "+group)
 	await(t, "the bridge's entry", "", sw.learnt(group))
 }
 

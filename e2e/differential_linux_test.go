@@ -124,6 +124,9 @@ func (tr *trial) call() {
 
 	var kernelErr, ourErr error
 	name := tr.pick([]string{"join", "leave", "join source", "join source", "leave source", "block", "block", "unblock", "set", "set"})
+	if anySource && strings.HasSuffix(name, "source") {
+		return // Allowance, RFC 3678 §4.1.3: Linux switches the mode where the RFC has EINVAL.
+	}
 	switch name {
 	case "join":
 		kernelErr, ourErr = k.JoinGroup(k.link, udpAddr(g)), ours.JoinGroup(stack.NIC, ip(g))
@@ -139,14 +142,10 @@ func (tr *trial) call() {
 		}
 		f := mldproto.Filter{Mode: mldproto.Mode(tr.rand.Intn(2)), Sources: tr.someSources()}
 		source, kernelErr, ourErr = f.String(), k.setFilter(ip(g), f), ours.SetFilter(stack.NIC, ip(g), f)
-	default:
-		if anySource {
-			return // Allowance, RFC 3678 §4.1.3: Linux switches the mode where the RFC has EINVAL.
-		} else if name == "join source" {
-			kernelErr, ourErr = k.JoinSourceSpecificGroup(k.link, udpAddr(g), udpAddr(source)), ours.JoinSourceSpecificGroup(stack.NIC, ip(g), ip(source))
-		} else {
-			kernelErr, ourErr = k.LeaveSourceSpecificGroup(k.link, udpAddr(g), udpAddr(source)), ours.LeaveSourceSpecificGroup(stack.NIC, ip(g), ip(source))
-		}
+	case "join source":
+		kernelErr, ourErr = k.JoinSourceSpecificGroup(k.link, udpAddr(g), udpAddr(source)), ours.JoinSourceSpecificGroup(stack.NIC, ip(g), ip(source))
+	case "leave source":
+		kernelErr, ourErr = k.LeaveSourceSpecificGroup(k.link, udpAddr(g), udpAddr(source)), ours.LeaveSourceSpecificGroup(stack.NIC, ip(g), ip(source))
 	}
 	tr.history = append(tr.history, fmt.Sprintf("socket %d, %v: %s %s %s: %v", i, before, name, g, source, ourErr))
 	tr.compareErrors(name, kernelErr, ourErr)
@@ -221,10 +220,10 @@ func (tr *trial) ask(q lab.Query) {
 func (tr *trial) compareWires(allow func(item string) string) {
 	seen := [2]map[string]bool{{}, {}}
 	for start, last := time.Now(), time.Now(); time.Since(last) < scriptQuiet || !maps.Equal(seen[0], seen[1]); time.Sleep(scriptDelay) {
-		for _, item := range tr.wires[0].items(hostLocal) {
+		for _, item := range tr.wires[0].items() {
 			seen[0][allow(item)], last = true, time.Now()
 		}
-		for _, item := range tr.wires[1].items(hostLocal) {
+		for _, item := range tr.wires[1].items() {
 			seen[1][item], last = true, time.Now()
 		}
 		if time.Since(start) > 3*time.Second {

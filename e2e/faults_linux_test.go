@@ -43,7 +43,7 @@ func TestASignalSendsTheLeavesAndRemovesWhatWasMade(t *testing.T) {
 		in := n.run("--join", a+","+group)
 		w := n.sniff("tap0")
 		in.stop(signal)
-		w.awaitItems(patience, hostLocal, blockA, blockA, "TO_IN "+solicited, "TO_IN "+solicited)
+		w.awaitItems(patience, blockA, blockA, "TO_IN "+solicited, "TO_IN "+solicited)
 		_, err := os.Stat(in.control)
 		equal(t, "the device and the socket are left", fmt.Sprint(n.hasLink("tap0"), err == nil), "false false")
 	}
@@ -63,7 +63,7 @@ func TestAnUnprivilegedUserRunsOnATAPMadeBeforehand(t *testing.T) {
 	w, in := n.sniff("tap0"), n.runCommand(run())
 	in.awaitOutput(&in.stderr, "ip link set tap0 up")
 	n.setUp("tap0", true)
-	w.awaitItems(patience, hostLocal, allowA)
+	w.awaitItems(patience, allowA)
 	in.stop(syscall.SIGTERM)
 	equal(t, "the device is left in place", n.hasLink("tap0"), true)
 }
@@ -103,7 +103,7 @@ func TestEverythingIsAnnouncedWhenTheTAPComesBack(t *testing.T) {
 		}
 		w.Take()
 		n.setUp("tap0", true)
-		w.awaitItems(2*time.Second, hostLocal, want...)
+		w.awaitItems(2*time.Second, want...)
 	}
 	w.send(lab.Datagram(ip(b), ip(group), nil))
 	w.send(lab.Datagram(ip(a), ip(group), nil))
@@ -192,7 +192,7 @@ func TestBadControlClientsHoldUpNothing(t *testing.T) {
 	w := n.sniff("tap0")
 	w.send(lab.Query{From: ip("fe80::1")}.Frame()) // More events than the watcher's socket holds.
 	in.call("listen", group, "--include", a)
-	w.awaitItems(patience, hostLocal, allowA)
+	w.awaitItems(patience, allowA)
 
 	for _, conn := range conns {
 		must(t, conn.Close())

@@ -188,22 +188,22 @@ func (w wire) send(frame []byte) {
 	must(w.T, err)
 }
 
-// items returns what has come from one address since the last call.
-func (w wire) items(from string) (items []string) {
+// items returns what has come from the host since the last call.
+func (w wire) items() (items []string) {
 	for _, m := range w.Take() {
-		if m.From == ip(from) {
+		if m.From == ip(hostLocal) {
 			items = append(items, m.Items...)
 		}
 	}
 	return items
 }
 
-// awaitItems waits until all of want has come from one address, and returns all
+// awaitItems waits until all of want has come from the host, and returns all
 // that has.
-func (w wire) awaitItems(limit time.Duration, from string, want ...string) (seen []string) {
+func (w wire) awaitItems(limit time.Duration, want ...string) (seen []string) {
 	w.Helper()
 	awaitWithin(w.T, limit, "still missing on the wire", "", func() string {
-		seen = append(seen, w.items(from)...)
+		seen = append(seen, w.items()...)
 		missing := slices.Clone(want)
 		for _, item := range seen {
 			if i := slices.Index(missing, item); i >= 0 {

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -131,7 +132,7 @@ func TestAPlayerThatStallsOrQuitsCostsNoLeaves(t *testing.T) {
 			in.stop(syscall.SIGTERM)
 			must(t, player.Close())
 		}
-		w.awaitItems(patience, hostLocal, blockA)
+		w.awaitItems(patience, blockA)
 		must(t, output.Close())
 	}
 }
@@ -144,14 +145,14 @@ func TestCaptureMetricsAndLogs(t *testing.T) {
 	n.sniff("tap0").send(lab.Datagram(ip(a), ip(group), []byte("payload")))
 	await(t, "received", 1, in.received("default"))
 
-	dial := func(network, address string) (conn net.Conn, err error) {
+	dial := func(_ context.Context, network, address string) (conn net.Conn, err error) {
 		err = n.Do(func() error {
 			conn, err = net.Dial(network, address)
 			return err
 		})
 		return conn, err
 	}
-	client := http.Client{Transport: &http.Transport{Dial: dial, DisableKeepAlives: true}}
+	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
 	response, err := client.Get("http://127.0.0.1:9100/metrics")
 	must(t, err)
 	defer response.Body.Close()
@@ -159,7 +160,7 @@ func TestCaptureMetricsAndLogs(t *testing.T) {
 	must(t, err)
 	wantAll(t, string(metrics), `tapmld_socket_received_total{socket="default"} 1`, `{socket="odd \"name\" \\"} 0`,
 		`tapmld_dropped_total{reason="hop_limit"} 0`, "tapmld_router_querier 1", "# TYPE tapmld_reports_sent_total counter")
-	if _, err := dial("tcp", "127.0.0.2:9100"); !errors.Is(err, syscall.ECONNREFUSED) {
+	if _, err := dial(context.Background(), "tcp", "127.0.0.2:9100"); !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Errorf("metrics are open beyond the one address: %v", err)
 	}
 	in.stop(syscall.SIGTERM)
@@ -210,7 +211,7 @@ func TestAReloadSendsOnlyTheDifference(t *testing.T) {
 	save(a + "," + group + "\n" + b + "," + group + "\n" + asmGroup)
 	in.signal(syscall.SIGHUP)
 	want := slices.Repeat([]string{"ALLOW " + group + " " + b, "TO_EX " + asmGroup, "TO_IN ff05::2"}, 2)
-	equal(t, "records on the wire", len(w.awaitItems(patience, hostLocal, want...)), len(want))
+	equal(t, "records on the wire", len(w.awaitItems(patience, want...)), len(want))
 }
 
 func TestManyGroupsAndDatagramsLogNoMoreThanOne(t *testing.T) {

@@ -78,7 +78,7 @@ func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.Trans
 		sender:    sender{armedFor: sched.Never},
 	}
 	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG()), e.table)
-	e.observers.init(e.versionLocked())
+	e.observers = newObservers(e.versionLocked())
 	inner := p.innerProtocol.NewEndpoint(probeHook{nic, e}, newDispatcherHook(e, dispatcher))
 	e.innerEndpoint = inner.(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
 	return e

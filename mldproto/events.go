@@ -88,8 +88,8 @@ type watcher struct {
 	stop   func() bool
 }
 
-func (o *observers) init(version Version) {
-	o.counters.Dropped, o.version, o.watchers = noDrops(), version, map[*watcher]struct{}{}
+func newObservers(version Version) observers {
+	return observers{counters: Counters{Dropped: noDrops()}, version: version, watchers: map[*watcher]struct{}{}}
 }
 
 // Events returns the NIC's events from now on, for logs and debugging. The

@@ -72,7 +72,8 @@ func TestFiltersGoWithTheirNIC(t *testing.T) {
 	wantError(t, "join", c.JoinGroup(nic, ip("H")), mldproto.ErrUnknownNIC)
 	_, err := old.StartRouter(mldproto.RouterOptions{})
 	wantError(t, "router", err, mldproto.ErrUnknownNIC)
-	for range events { //nolint:revive // It must end.
+	for open := true; open; { // The channel must end.
+		_, open = <-events
 	}
 
 	h.link = h.addNIC(nic, ourMAC)

@@ -30,9 +30,10 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("os/signal.loop")) }
 
+const nic tcpip.NICID = 1
+
 const (
-	nic  tcpip.NICID = 1
-	port             = 5001
+	port = 5001
 
 	ourMAC       = "\x02\x00\x00\x00\x00\x05"
 	ourLinkLocal = "fe80::5"

@@ -96,10 +96,9 @@ func (e *endpoint) tick() {
 	}
 	e.router.expireLocked(e.now())
 	if !e.sending {
-		e.sending = true
-		for e.sendLocked(&mtu) {
+		for e.sending = true; e.sending; {
+			e.sending = e.sendLocked(&mtu)
 		}
-		e.sending = false
 	}
 	e.armLocked(e.now())
 }

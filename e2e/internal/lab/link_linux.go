@@ -88,3 +88,12 @@ func OpenTAP(name string) (*os.File, error) {
 	}
 	return os.NewFile(uintptr(fd), name), nil
 }
+
+// AddVeth makes a pair of links, both down.
+func AddVeth(name, peer string) error { return netlink.LinkAdd(newVeth(name, peer)) }
+
+func newVeth(name, peer string) *netlink.Veth {
+	veth := netlink.NewVeth(netlink.NewLinkAttrs())
+	veth.Name, veth.PeerName = name, peer
+	return veth
+}

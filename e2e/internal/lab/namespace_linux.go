@@ -84,7 +84,7 @@ func (n *Namespace) Close() {
 // AddVeth makes a pair of links: name in the calling thread's namespace, and peer
 // in n. Both are down.
 func (n *Namespace) AddVeth(name, peer string) error {
-	veth := netlink.NewVeth(netlink.NewLinkAttrs())
-	veth.Name, veth.PeerName, veth.PeerNamespace = name, peer, netlink.NsFd(n.handle)
+	veth := newVeth(name, peer)
+	veth.PeerNamespace = netlink.NsFd(n.handle)
 	return netlink.LinkAdd(veth)
 }

@@ -31,16 +31,16 @@ type generalResponse struct {
 
 // selectDelay picks when to answer q.
 func (l *Listener) selectDelay(now sched.Time, q *wire.Message) span {
-	reports, window := time.Duration(1), q.MaxDelay
+	reports, window := 1, q.MaxDelay
 	if q.IsGeneralQuery() {
-		reports = time.Duration(l.mtu.MinReports(l.table.Size()))
+		reports = l.mtu.MinReports(l.table.Size())
 	}
 	if reports > 1 {
 		window -= window / 10 // Timers fire late, and the last Report must not be.
 	}
-	gap := window / reports
+	gap := window / time.Duration(reports)
 	first := now.Add(l.randomDelay(gap))
-	return span{first, first.Add(gap * (reports - 1))}
+	return span{first, first.Add(gap * time.Duration(reports-1))}
 }
 
 // pendingBefore reports whether every group will be reported between now and t.

@@ -188,7 +188,10 @@ func (l *Listener) buildV2(now sched.Time, why cause, m *wire.Message) bool {
 	if l.packer.Empty() {
 		l.packing = why
 	}
-	for l.packer.Fill(m, l.mtu) && why == l.packing && l.addRecords(now, why, m) {
+	for l.packer.Fill(m, l.mtu) {
+		if why != l.packing || !l.addRecords(now, why, m) {
+			break
+		}
 	}
 	switch l.packing {
 	case stateChange:

@@ -82,7 +82,7 @@ func TestMessagesAreByteExact(t *testing.T) {
 }
 
 func TestMaximumResponseCodes(t *testing.T) {
-	for code, want := range map[string][2]time.Duration{ // MLDv2, MLDv1
+	for code, want := range map[string][2]int64{ // milliseconds in MLDv2, and in MLDv1
 		"0000": {0, 0},
 		"0001": {1, 1},
 		"03e8": {1000, 1000},
@@ -93,8 +93,8 @@ func TestMaximumResponseCodes(t *testing.T) {
 	} {
 		head := "8200 0000" + code + "0000" + hexNone
 		v2, v1 := parse(t, packet("ff02::1", alert, head+"0000 0000")), parse(t, packet("ff02::1", alert, head))
-		mldtest.Equal(t, code+" in MLDv2", v2.MaxDelay, want[0]*time.Millisecond)
-		mldtest.Equal(t, code+" in MLDv1", v1.MaxDelay, want[1]*time.Millisecond)
+		mldtest.Equal(t, code+" in MLDv2", v2.MaxDelay.Milliseconds(), want[0])
+		mldtest.Equal(t, code+" in MLDv1", v1.MaxDelay.Milliseconds(), want[1])
 		mldtest.Equal(t, code+" as an MLDv1 node reads it", v2.LinearMaxDelay(), v1.MaxDelay)
 	}
 }

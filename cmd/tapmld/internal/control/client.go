@@ -62,7 +62,7 @@ func (c *Client) Watch(ctx context.Context, started func(), f func(Event) error)
 		var ev Event
 		switch err := decoder.Decode(&ev); {
 		case ctx.Err() != nil || errors.Is(err, io.EOF):
-			return nil //nolint:nilerr // These are the two ways in which a watch ends well.
+			return nil
 		case err != nil:
 			return fmt.Errorf("lost the instance at %s: %w", c.path, err)
 		}

@@ -1,0 +1,151 @@
+//go:build linux
+
+// Bench measures tapmld beside stock netstack and Linux, on the same work in the
+// same run. Each measurement is a process of its own in an empty network
+// namespace, and fails unless the work was really done. docs/performance.md
+// describes the method.
+package main
+
+import (
+	"encoding/json"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime/pprof"
+	"slices"
+	"strconv"
+
+	"github.com/tapmld/tapmld/e2e/internal/lab"
+)
+
+// subject is what does the work.
+type subject string
+
+const (
+	library subject = "tapmld"
+	binary  subject = "binary" // tapmld run
+	stock   subject = "stock"
+	linux   subject = "Linux"
+)
+
+// figures is the result of one measurement, by name.
+type figures map[string]float64
+
+// trial is one job for one subject at one size.
+type trial struct {
+	job     string
+	subject subject
+	size    int
+}
+
+var jobs = map[string]func(subject, int) figures{
+	"join":    measureJoin,
+	"steady":  func(s subject, n int) figures { return measureReceive(s, n, steadyStream) },
+	"bursty":  func(s subject, n int) figures { return measureReceive(s, n, burstyStream) },
+	"stall":   measureStall,
+	"unicast": measureUnicast,
+	"filter":  measureFilter,
+	"change":  measureChange,
+	"router":  measureRouter,
+}
+
+const binaryVariable = "TAPMLD_BENCH_BINARY"
+
+func main() {
+	log.SetFlags(0)
+	if lab.IsIsolated() {
+		runChild(os.Args[1:])
+		return
+	}
+	repeat := flag.Int("repeat", 5, "measure each figure `N` times")
+	only := flag.String("run", "", "run only the sections whose title matches `REGEXP`")
+	flag.Parse()
+	pattern := must(regexp.Compile(*only))
+
+	dir := must(os.MkdirTemp("", "tapmld-bench"))
+	defer os.RemoveAll(dir)
+	check(os.Setenv(binaryVariable, filepath.Join(dir, "tapmld")))
+	build := exec.Command("go", "build", "-o", os.Getenv(binaryVariable), "github.com/tapmld/tapmld/cmd/tapmld")
+	build.Dir, build.Stderr = "..", os.Stderr
+	check(build.Run())
+
+	printMachine(*repeat)
+	for _, s := range sections() {
+		if pattern.MatchString(s.title) {
+			s.print(measure(s.trials(), *repeat))
+		}
+	}
+}
+
+// measure takes the trials in turns, so that a slow spell of the machine falls on
+// all alike, and returns the median of each figure.
+func measure(trials []trial, repeat int) map[trial]figures {
+	samples := map[trial][]figures{}
+	for range repeat {
+		for _, t := range trials {
+			child := lab.Isolated(t.job, string(t.subject), strconv.Itoa(t.size))
+			child.Stderr = os.Stderr
+			out, err := child.Output()
+			if err != nil {
+				log.Panicf("%v: %v", t, err)
+			}
+			var f figures
+			check(json.Unmarshal(out, &f))
+			samples[t] = append(samples[t], f)
+		}
+	}
+	medians := map[trial]figures{}
+	for t, list := range samples {
+		medians[t] = medianOfEach(list)
+	}
+	return medians
+}
+
+func medianOfEach(list []figures) figures {
+	medians := figures{}
+	for name := range list[0] {
+		var values []float64
+		for _, f := range list {
+			values = append(values, f[name])
+		}
+		slices.Sort(values)
+		medians[name] = (values[len(values)/2] + values[(len(values)-1)/2]) / 2
+	}
+	return medians
+}
+
+func runChild(args []string) {
+	if args[0] == senderJob {
+		runSender(args[1:])
+		return
+	}
+	check(lab.Sysctl("default", "disable_ipv6", "1"))
+	if path := os.Getenv("TAPMLD_BENCH_PROFILE"); path != "" && args[1] == string(library) {
+		check(pprof.StartCPUProfile(must(os.Create(path))))
+		defer pprof.StopCPUProfile()
+	}
+	check(json.NewEncoder(os.Stdout).Encode(jobs[args[0]](subject(args[1]), must(strconv.Atoi(args[2])))))
+}
+
+// A benchmark that meets an error has no result, so these stop it.
+
+func check(err error) {
+	if err != nil {
+		log.Panic(err)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}
+
+func verify(ok bool, format string, args ...any) {
+	if !ok {
+		log.Panic("the work was not done: " + fmt.Sprintf(format, args...))
+	}
+}

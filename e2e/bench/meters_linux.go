@@ -1,0 +1,89 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"regexp"
+	"runtime"
+	"strconv"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+func clock(id int32) time.Duration {
+	var t unix.Timespec
+	check(unix.ClockGettime(id, &t))
+	return time.Duration(t.Nano())
+}
+
+// cpuTime is the user and system time of all of a process's threads.
+func cpuTime(pid int) time.Duration { return clock(int32(^pid<<3 | 2)) } // clock_getcpuclockid(3)
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+// peakMB is the most memory that a process has had resident.
+func peakMB(pid int) float64 {
+	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))
+	return must(strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]), 64)) * 1024 / 1e6
+}
+
+func liveHeap() float64 {
+	runtime.GC()
+	runtime.GC() // The second empties the pools.
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return float64(stats.HeapAlloc)
+}
+
+func allocations() float64 {
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return float64(stats.Mallocs)
+}
+
+// traffic is what the kernel has received on a link.
+type traffic struct{ frames, bytes int }
+
+func received(link string) traffic {
+	stats := must(netlink.LinkByName(link)).Attrs().Statistics
+	return traffic{int(stats.RxPackets), int(stats.RxBytes)}
+}
+
+func (t traffic) since(start traffic) traffic {
+	return traffic{t.frames - start.frames, t.bytes - start.bytes}
+}
+
+// records takes all frames for Reports, and all records for having no sources.
+func (t traffic) records() int { return (t.bytes - (14+56)*t.frames) / 20 }
+
+// awaitQuiet waits until a link has been quiet for longer than a retransmission
+// can take.
+func awaitQuiet(link string) {
+	for before := (traffic{-1, 0}); received(link) != before; {
+		before = received(link)
+		time.Sleep(1200 * time.Millisecond)
+	}
+}
+
+// inTurns times each piece of work in short turns, and returns the median
+// nanoseconds of a call. It also returns the allocations of a call, under the
+// work's name with " allocations".
+func inTurns(rounds, calls int, work map[string]func(i int)) figures {
+	var samples []figures
+	for round := range rounds {
+		f := figures{}
+		for name, call := range work { // A map gives each round a new order.
+			before, start := allocations(), time.Now()
+			for i := range calls {
+				call(round*calls + i)
+			}
+			f[name] = float64(time.Since(start)) / float64(calls)
+			f[name+" allocations"] = math.Round((allocations()-before)/float64(calls)*10) / 10
+		}
+		samples = append(samples, f)
+	}
+	return medianOfEach(samples)
+}
