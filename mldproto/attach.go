@@ -11,14 +11,17 @@ import (
 // the group's first packet. While the join is under way, the group is in
 // e.attached as false.
 func (e *endpoint) attach(group addr.Addr) {
-	if !e.needsAttach(group) {
+	e.tableMu.RLock()
+	needed := e.needsAttachLocked(group)
+	e.tableMu.RUnlock()
+	if !needed {
 		return
 	}
+
 	e.attachMu.Lock()
 	defer e.attachMu.Unlock()
 	e.tableMu.Lock()
-	needed := e.needsAttachLocked(group)
-	if needed {
+	if needed = e.needsAttachLocked(group); needed {
 		e.attached[group] = false
 	}
 	e.tableMu.Unlock()
@@ -28,12 +31,6 @@ func (e *endpoint) attach(group addr.Addr) {
 		e.attached[group] = true
 		e.tableMu.Unlock()
 	}
-}
-
-func (e *endpoint) needsAttach(group addr.Addr) bool {
-	e.tableMu.RLock()
-	defer e.tableMu.RUnlock()
-	return e.needsAttachLocked(group)
 }
 
 func (e *endpoint) needsAttachLocked(group addr.Addr) bool {

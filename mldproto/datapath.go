@@ -17,35 +17,31 @@ func (h ipHeader) isMulticast() bool      { return h[24] == 0xff }
 func (h ipHeader) source() addr.Addr      { return addr.Addr(h[8:]) }
 func (h ipHeader) destination() addr.Addr { return addr.Addr(h[24:]) }
 
+// peek returns the IPv6 header of a packet that is not parsed yet, or nil. Every
+// packet pays for it, so it spares PullUp where it can.
+func peek(pkt *stack.PacketBuffer) ipHeader {
+	views, offset := pkt.AsViewList()
+	if first, start := views.Front().AsSlice(), offset+pkt.HeaderSize(); len(first) >= start+header.IPv6MinimumSize {
+		return first[start:]
+	}
+	fixed, _ := pkt.Data().PullUp(header.IPv6MinimumSize)
+	return fixed
+}
+
 // HandlePacket implements stack.NetworkEndpoint. It takes MLD messages here,
 // ahead of the inner endpoint, which would drop those sent to groups that we
-// have not joined. They go on to it too, for its raw sockets and counters.
+// have not joined.
 func (e *endpoint) HandlePacket(pkt *stack.PacketBuffer) {
-	if fixed, ok := pkt.Data().PullUp(header.IPv6MinimumSize); ok {
-		ip := ipHeader(fixed)
+	if ip := peek(pkt); ip != nil {
 		unwanted := ip.isMulticast() && e.refuses(ip)
-		if wire.MayBeMLD(ip.next()) {
-			// RFC 3810 §4.2: filters do not apply to MLD itself.
-			if destination := ip.destination(); e.receive(pkt) {
-				e.passOn(pkt, destination)
-				return
-			}
+		if wire.MayBeMLD(ip.next()) && e.receive(pkt) {
+			return // RFC 3810 §4.2: filters do not apply to MLD itself.
 		}
 		// The filter speaks for this node alone, not for the links it forwards to.
 		if unwanted && !e.MulticastForwarding() {
 			e.filtered.Add(1)
 			return
 		}
-	}
-	e.innerEndpoint.HandlePacket(pkt)
-}
-
-// passOn gives an MLD message to the inner endpoint, which counts it only if it
-// is in the group. It joins for just that long, or Queries for each of our
-// groups would attach them all.
-func (e *endpoint) passOn(pkt *stack.PacketBuffer, destination addr.Addr) {
-	if e.needsAttach(destination) && e.innerEndpoint.JoinGroup(tcpip.AddrFrom16(destination)) == nil {
-		defer e.innerEndpoint.LeaveGroup(tcpip.AddrFrom16(destination))
 	}
 	e.innerEndpoint.HandlePacket(pkt)
 }
@@ -74,34 +70,35 @@ type dispatcherHook struct {
 	endpoint *endpoint
 }
 
+// multicastHeader returns nil for a parsed packet that is not multicast.
+func multicastHeader(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) ipHeader {
+	if protocol == header.TCPProtocolNumber {
+		return nil // Netstack drops it if it is.
+	}
+	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
+		return ip
+	}
+	return nil
+}
+
 // DeliverRawPacket gets each packet just before the inner endpoint asks itself
 // whether it is in the packet's group.
 func (h *dispatcherHook) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) {
-	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() && !isMLD(pkt) {
+	if ip := multicastHeader(protocol, pkt); ip != nil {
 		h.endpoint.attach(ip.destination())
 	}
 	h.TransportDispatcher.DeliverRawPacket(protocol, pkt)
 }
 
-// isMLD is for a packet that netstack has parsed.
-func isMLD(pkt *stack.PacketBuffer) bool {
-	if pkt.TransportProtocolNumber != header.ICMPv6ProtocolNumber {
-		return false
-	}
-	icmp := pkt.TransportHeader().Slice()
-	return len(icmp) > 0 && wire.IsMLDType(icmp[0])
-}
-
 func (h *dispatcherHook) DeliverTransportPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) stack.TransportPacketDisposition {
-	if h.filters(pkt) {
+	if h.filters(protocol, pkt) {
 		return stack.TransportPacketHandled
 	}
 	return h.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
 }
 
-func (h *dispatcherHook) filters(pkt *stack.PacketBuffer) bool {
-	ip := ipHeader(pkt.NetworkHeader().Slice())
-	if !ip.isMulticast() || !h.endpoint.refuses(ip) {
+func (h *dispatcherHook) filters(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) bool {
+	if ip := multicastHeader(protocol, pkt); ip == nil || !h.endpoint.refuses(ip) {
 		return false
 	}
 	h.endpoint.filtered.Add(1)
@@ -120,7 +117,7 @@ type resultDispatcherHook struct {
 }
 
 func (h *resultDispatcherHook) DeliverTransportPacketWithDefaultHandlerResult(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) (stack.TransportPacketDisposition, bool) {
-	if h.filters(pkt) {
+	if h.filters(protocol, pkt) {
 		return stack.TransportPacketHandled, true
 	}
 	return h.next.DeliverTransportPacketWithDefaultHandlerResult(protocol, pkt)

@@ -38,9 +38,11 @@ type innerEndpoint interface {
 // held. Neither is the link, nor the logger.
 type endpoint struct {
 	innerEndpoint
-	protocol *protocol
-	nic      stack.NetworkInterface
-	id       tcpip.NICID
+	protocol   *protocol
+	nic        stack.NetworkInterface
+	id         tcpip.NICID
+	dispatcher stack.TransportDispatcher
+	netstats   netstats
 
 	configMu sync.Mutex // orders the calls that reconfigure the inner endpoint
 	attachMu sync.Mutex // orders our joins and leaves of the inner endpoint
@@ -67,20 +69,22 @@ type endpoint struct {
 
 func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.TransportDispatcher) *endpoint {
 	e := &endpoint{
-		protocol:  p,
-		nic:       nic,
-		id:        nic.ID(),
-		table:     filter.NewTable(p.options.filterConfig()),
-		sockets:   map[*socket]*filter.Socket{},
-		attached:  map[addr.Addr]bool{},
-		closed:    p.closed.Load(),
-		addresses: addresses{unicast: map[addr.Addr]struct{}{}},
-		sender:    sender{armedFor: sched.Never},
+		protocol:   p,
+		nic:        nic,
+		dispatcher: dispatcher,
+		id:         nic.ID(),
+		table:      filter.NewTable(p.options.filterConfig()),
+		sockets:    map[*socket]*filter.Socket{},
+		attached:   map[addr.Addr]bool{},
+		closed:     p.closed.Load(),
+		addresses:  addresses{unicast: map[addr.Addr]struct{}{}},
+		sender:     sender{armedFor: sched.Never},
 	}
 	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG()), e.table)
 	e.observers = newObservers(e.versionLocked())
 	inner := p.innerProtocol.NewEndpoint(probeHook{nic, e}, newDispatcherHook(e, dispatcher))
 	e.innerEndpoint = inner.(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
+	e.netstats = newNetstats(p.stack, inner)
 	return e
 }
 

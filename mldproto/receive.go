@@ -12,7 +12,7 @@ import (
 
 var messagePool = sync.Pool{New: func() any { return new(wire.Message) }}
 
-// receive acts on pkt if it is an MLD message, and reports whether it was.
+// receive handles pkt if it is an MLD message, and reports whether it was.
 func (e *endpoint) receive(pkt *stack.PacketBuffer) bool {
 	packet, _ := pkt.Data().PullUp(pkt.Data().Size())
 	m, _ := messagePool.Get().(*wire.Message)
@@ -25,20 +25,27 @@ func (e *endpoint) receive(pkt *stack.PacketBuffer) bool {
 	pkt.Data().CapLength(header.IPv6MinimumSize + int(header.IPv6(packet).PayloadLength()))
 
 	var w warning
-	e.update(func(now sched.Time) { w = e.receiveLocked(now, m, verdict) })
+	var ours bool
+	e.update(func(now sched.Time) {
+		// §5.1.15: a message counts for us if it is sent to any address of ours.
+		_, ours = e.unicast[m.Dst]
+		ours = ours || e.table.Has(m.Dst)
+		w = e.receiveLocked(now, m, verdict, ours)
+	})
 	e.warn(w)
+	if verdict == wire.Valid && ours {
+		e.showNetstack(pkt, m.Type, wire.BodySize(packet))
+	} else {
+		e.innerEndpoint.HandlePacket(pkt)
+	}
 	return true
 }
 
-func (e *endpoint) receiveLocked(now sched.Time, m *wire.Message, verdict wire.Verdict) warning {
+func (e *endpoint) receiveLocked(now sched.Time, m *wire.Message, verdict wire.Verdict, ours bool) warning {
 	if verdict != wire.Valid {
 		return e.dropLocked(now, m, verdictReasons[verdict])
 	}
-	// §5.1.15: a message counts for us if it is sent to any address of ours. A
-	// router also hears every group.
-	_, ours := e.unicast[m.Dst]
-	ours = ours || e.table.Has(m.Dst)
-	overheard := e.router != nil && m.Dst.IsMulticast()
+	overheard := e.router != nil && m.Dst.IsMulticast() // A router hears every group.
 	forListener, forRouter := ours && e.listenerTakesLocked(m), (ours || overheard) && e.router.takes(m)
 	switch {
 	case !ours && !overheard && m.Type.IsQuery():

@@ -7,7 +7,6 @@ import (
 	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
-	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
@@ -206,25 +205,6 @@ func (e *endpoint) write(m *wire.Message) tcpip.Error {
 	pkt.NetworkProtocolNumber = header.IPv6ProtocolNumber
 
 	err := e.nic.WritePacketToRemote(header.EthernetAddressFromMulticastIPv6Address(tcpip.AddrFrom16(m.Dst)), pkt)
-	sentCounter(e.protocol.stack.Stats().ICMP.V6.PacketsSent, m.Type, err).Increment()
-	if stats, ok := e.Stats().(*ipv6.Stats); ok {
-		sentCounter(stats.ICMP.PacketsSent, m.Type, err).Increment()
-	}
+	e.countWrite(m.Type, err)
 	return err
-}
-
-// sentCounter picks the counter in which netstack's own MLD would count a write.
-func sentCounter(stats tcpip.ICMPv6SentPacketStats, t wire.Type, err tcpip.Error) *tcpip.StatCounter {
-	switch {
-	case err != nil:
-		return stats.Dropped
-	case t == wire.ReportV2:
-		return stats.MulticastListenerReportV2
-	case t == wire.ReportV1:
-		return stats.MulticastListenerReport
-	case t == wire.Done:
-		return stats.MulticastListenerDone
-	default:
-		return stats.MulticastListenerQuery
-	}
 }

@@ -153,7 +153,9 @@ var stockScenarios = map[string]func(h *host, n *notes){
 			n.add(s.PacketsReceived.MulticastListenerQuery, s.PacketsReceived.MulticastListenerReport, s.PacketsReceived.Invalid)
 			n.add(s.PacketsSent.MulticastListenerReportV2)
 		}
-		n.add(h.stack.Stats().IP.PacketsReceived, h.stack.Stats().IP.InvalidDestinationAddressesReceived)
+		for _, s := range []tcpip.IPStats{h.stack.Stats().IP, nicStats.IP} {
+			n.add(s.PacketsReceived, s.ValidPacketsReceived, s.PacketsDelivered, s.InvalidDestinationAddressesReceived)
+		}
 	},
 	"DAD and SLAAC": func(h *host, n *notes) {
 		h.addAddress(nic, "a")

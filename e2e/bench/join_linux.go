@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"sync/atomic"
 	"time"
 
@@ -38,7 +39,9 @@ func measureJoin(s subject, groups int) figures {
 		// From the start of the process, and so with its own groups and NDP.
 		in := startBinary("--join", fmt.Sprintf("%v+%d", nthGroup(0), groups))
 		defer in.stop()
-		return measureRest(settle(tap, in.Process.Pid, groups, 0, traffic{}), in.Process.Pid, groups)
+		f := settle(tap, in.Process.Pid, groups, 0, traffic{})
+		time.Sleep(8 * time.Second) // Its Router Solicitations are no part of the answer.
+		return measureRest(f, in.Process.Pid, groups)
 	}
 
 	socket, pid := newSocket(s, newTAPStack(s)), os.Getpid()
@@ -49,6 +52,7 @@ func measureJoin(s subject, groups int) figures {
 	}
 	f := settle(tap, pid, groups, cpu, start)
 	f[joinHeap] = (liveHeap() - heap) / float64(groups)
+	debug.FreeOSMemory() // Or Go's runtime does so while the stack is idle.
 	measureRest(f, pid, groups)
 
 	touchEachGroup(socket, groups)
@@ -59,12 +63,8 @@ func measureJoin(s subject, groups int) figures {
 
 // settle waits out the retransmissions, and returns what the joins have cost.
 func settle(link string, pid, groups int, cpu time.Duration, start traffic) figures {
-	awaitQuiet(link)
-	f := figures{joinCPU: milliseconds(cpuTime(pid) - cpu), joinPeak: peakMB(pid)}
-	sent := received(link).since(start)
-	verify(sent.records() >= 2*groups, "%d records for %d groups", sent.records(), groups)
-	f[joinFrames] = float64(sent.frames)
-	return f
+	awaitRecords(link, start, 2*groups)
+	return figures{joinCPU: milliseconds(cpuTime(pid) - cpu), joinPeak: peakMB(pid), joinFrames: float64(received(link).since(start).frames)}
 }
 
 // measureRest adds the figures of a host that holds its groups.
@@ -85,7 +85,7 @@ func measureRest(f figures, pid, groups int) figures {
 			before, first, last = now, cmp.Or(first, time.Now()), time.Now()
 		}
 	}
-	f[answerFrames], f[answerSpread] = float64(received(tap).since(start).frames), milliseconds(last.Sub(first))
+	f[answerFrames], f[answerSpread] = float64(received(tap).since(start).frames), float64(last.Sub(first).Milliseconds())
 	return f
 }
 

@@ -59,8 +59,16 @@ func (t traffic) since(start traffic) traffic {
 // records takes all frames for Reports, and all records for having no sources.
 func (t traffic) records() int { return (t.bytes - (14+56)*t.frames) / 20 }
 
-// awaitQuiet waits until a link has been quiet for longer than a retransmission
-// can take.
+// awaitRecords waits for so many records, and then for quiet. Stock netstack takes
+// up to ten seconds to retransmit.
+func awaitRecords(link string, start traffic, records int) {
+	for deadline := time.Now().Add(time.Minute); received(link).since(start).records() < records; time.Sleep(500 * time.Millisecond) {
+		verify(time.Now().Before(deadline), "%d of %d records were sent", received(link).since(start).records(), records)
+	}
+	awaitQuiet(link)
+}
+
+// awaitQuiet waits until nothing has crossed a link for over a second.
 func awaitQuiet(link string) {
 	for before := (traffic{-1, 0}); received(link) != before; {
 		before = received(link)

@@ -112,8 +112,8 @@ func measureStall(s subject, groups int) figures {
 		worst.Store(0)
 		start, before := received(tap), read.Load()
 		work()
-		awaitQuiet(tap)
-		verify(received(tap).since(start).records() >= records && read.Load()-before > 500, "too few records or datagrams")
+		awaitRecords(tap, start, records)
+		verify(read.Load()-before > 500, "only %d datagrams were delivered", read.Load()-before)
 		return milliseconds(time.Duration(worst.Load()))
 	}
 	f := figures{idleDelay: during(0, func() {})}

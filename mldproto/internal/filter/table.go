@@ -27,17 +27,16 @@ type Table struct {
 
 	config     Config
 	groups     map[addr.Addr]entry
-	subscribed int // groups with members: what MaxGroups bounds
-	reportable int // groups that MLD may name
-	sources    int // tallies in all groups
+	plain, own map[addr.Addr]int // see counted.go
+	subscribed int               // groups with members: what MaxGroups bounds
+	reportable int               // groups that MLD may name
+	sources    int               // tallies in all groups
 	flipped    []addr.Addr
 }
 
 type entry struct {
 	sources   *addr.Map[tally] // nil while no filter names a source
 	members   int32            // sockets and plain joins
-	plain     int32            // the plain joins among the members
-	own       int32            // joins that IPv6 makes for itself
 	excluders int32            // members and own joins in EXCLUDE mode
 }
 
@@ -62,7 +61,7 @@ func (c *Change) None() bool { return !c.ModeChanged && len(c.Sources) == 0 }
 
 // NewTable returns an empty table.
 func NewTable(config Config) *Table {
-	return &Table{config: config, groups: map[addr.Addr]entry{}}
+	return &Table{config: config, groups: map[addr.Addr]entry{}, plain: map[addr.Addr]int{}, own: map[addr.Addr]int{}}
 }
 
 // Has reports whether the interface listens to group.
@@ -70,8 +69,7 @@ func (t *Table) Has(group addr.Addr) bool { return t.groups[group].exists() }
 
 // Holders reports whether group is joined by users, and by IPv6 itself.
 func (t *Table) Holders(group addr.Addr) (users, own bool) {
-	e := t.groups[group]
-	return e.members > 0, e.own > 0
+	return t.groups[group].members > 0, t.own[group] > 0
 }
 
 // Admits reports whether the interface takes datagrams from source to group,
@@ -118,7 +116,7 @@ func (t *Table) Groups() iter.Seq2[addr.Addr, int] {
 // the length of their source lists together.
 func (t *Table) Size() (groups, sources int) { return t.reportable, t.sources }
 
-func (e entry) exists() bool { return e.members > 0 || e.own > 0 }
+func (e entry) exists() bool { return e.members > 0 || e.excluders > 0 }
 
 // mode applies §4.2: one socket in EXCLUDE mode puts the interface there.
 func (e entry) mode() Mode {
@@ -136,14 +134,14 @@ func (e entry) lists(s *tally) bool { return s.admitted == (e.mode() == Include)
 // edit is one step in a group's counts. Removed and added are sources that a
 // socket stops and starts to name, each with the mode it names them in.
 type edit struct {
-	members, plain, own, excluders int32
-	removed, added                 Filter
+	members, excluders int32
+	removed, added     Filter
 }
 
 // apply is the one place where the table changes.
 func (t *Table) apply(group addr.Addr, d edit) Change {
 	old := t.groups[group]
-	e := entry{old.sources, old.members + d.members, old.plain + d.plain, old.own + d.own, old.excluders + d.excluders}
+	e := entry{old.sources, old.members + d.members, old.excluders + d.excluders}
 	t.sources -= e.sources.Len()
 	t.flipped = t.flipped[:0]
 

@@ -8,9 +8,11 @@ func MayBeMLD(nextHeader byte) bool {
 	return nextHeader == nextHopByHop || nextHeader == nextICMPv6 || nextHeader == nextDestOptions
 }
 
-// IsMLDType reports whether an ICMPv6 type is one of MLD's.
-func IsMLDType(icmpType byte) bool {
-	return icmpQuery <= icmpType && icmpType <= icmpDone || icmpType == icmpReportV2
+// BodySize returns the length of a packet's MLD message, which is the end of its
+// IPv6 payload.
+func BodySize(packet []byte) int {
+	e, _ := open(packet)
+	return len(e.body)
 }
 
 // envelope is what the IPv6 headers say about the MLD message behind them.
@@ -57,7 +59,7 @@ func open(packet []byte) (e envelope, ok bool) {
 		next, rest = rest[0], rest[size:]
 	}
 	e.body = rest
-	return e, len(rest) > 0 && IsMLDType(rest[0])
+	return e, len(rest) > 0 && (icmpQuery <= rest[0] && rest[0] <= icmpDone || rest[0] == icmpReportV2)
 }
 
 // readOptions looks for MLD's Router Alert (RFC 2711), wherever padding has
