@@ -1,6 +1,8 @@
 package mldproto
 
 import (
+	"sync/atomic"
+
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
@@ -68,37 +70,33 @@ func (e *endpoint) socketAdmits(s *socket, group, source addr.Addr) bool {
 type dispatcherHook struct {
 	stack.TransportDispatcher
 	endpoint *endpoint
-}
 
-// multicastHeader returns nil for a parsed packet that is not multicast.
-func multicastHeader(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) ipHeader {
-	if protocol == header.TCPProtocolNumber {
-		return nil // Netstack drops it if it is.
-	}
-	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
-		return ip
-	}
-	return nil
+	// wary is set for good once such a packet has been unwanted. Until then,
+	// deliveries need no second look.
+	wary atomic.Bool
 }
 
 // DeliverRawPacket gets each packet just before the inner endpoint asks itself
 // whether it is in the packet's group.
 func (h *dispatcherHook) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) {
-	if ip := multicastHeader(protocol, pkt); ip != nil {
+	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
 		h.endpoint.attach(ip.destination())
+		if !h.wary.Load() && h.endpoint.refuses(ip) {
+			h.wary.Store(true)
+		}
 	}
 	h.TransportDispatcher.DeliverRawPacket(protocol, pkt)
 }
 
 func (h *dispatcherHook) DeliverTransportPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) stack.TransportPacketDisposition {
-	if h.filters(protocol, pkt) {
+	if h.wary.Load() && h.filters(pkt) {
 		return stack.TransportPacketHandled
 	}
 	return h.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
 }
 
-func (h *dispatcherHook) filters(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) bool {
-	if ip := multicastHeader(protocol, pkt); ip == nil || !h.endpoint.refuses(ip) {
+func (h *dispatcherHook) filters(pkt *stack.PacketBuffer) bool {
+	if ip := ipHeader(pkt.NetworkHeader().Slice()); !ip.isMulticast() || !h.endpoint.refuses(ip) {
 		return false
 	}
 	h.endpoint.filtered.Add(1)
@@ -117,7 +115,7 @@ type resultDispatcherHook struct {
 }
 
 func (h *resultDispatcherHook) DeliverTransportPacketWithDefaultHandlerResult(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) (stack.TransportPacketDisposition, bool) {
-	if h.filters(protocol, pkt) {
+	if h.filters(pkt) {
 		return stack.TransportPacketHandled, true
 	}
 	return h.next.DeliverTransportPacketWithDefaultHandlerResult(protocol, pkt)
@@ -125,7 +123,7 @@ func (h *resultDispatcherHook) DeliverTransportPacketWithDefaultHandlerResult(pr
 
 func newDispatcherHook(e *endpoint, d stack.TransportDispatcher) stack.TransportDispatcher {
 	if next, ok := d.(resultDispatcher); ok {
-		return &resultDispatcherHook{dispatcherHook{d, e}, next}
+		return &resultDispatcherHook{dispatcherHook{TransportDispatcher: d, endpoint: e}, next}
 	}
-	return &dispatcherHook{d, e}
+	return &dispatcherHook{TransportDispatcher: d, endpoint: e}
 }

@@ -42,6 +42,7 @@ type endpoint struct {
 	nic        stack.NetworkInterface
 	id         tcpip.NICID
 	dispatcher stack.TransportDispatcher
+	loopback   bool
 	netstats   netstats
 
 	configMu sync.Mutex // orders the calls that reconfigure the inner endpoint
@@ -73,6 +74,7 @@ func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.Trans
 		nic:        nic,
 		dispatcher: dispatcher,
 		id:         nic.ID(),
+		loopback:   nic.IsLoopback(),
 		table:      filter.NewTable(p.options.filterConfig()),
 		sockets:    map[*socket]*filter.Socket{},
 		attached:   map[addr.Addr]bool{},
@@ -82,7 +84,7 @@ func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.Trans
 	}
 	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG()), e.table)
 	e.observers = newObservers(e.versionLocked())
-	inner := p.innerProtocol.NewEndpoint(probeHook{nic, e}, newDispatcherHook(e, dispatcher))
+	inner := p.innerProtocol.NewEndpoint(&probeHook{nic, e}, newDispatcherHook(e, dispatcher))
 	e.innerEndpoint = inner.(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
 	e.netstats = newNetstats(p.stack, inner)
 	return e
@@ -129,7 +131,7 @@ func (e *endpoint) startLocked(now sched.Time) {
 	}
 	e.enabled = true
 	e.ownLocked(now, addr.AllNodes, true)
-	if !e.closed && !e.nic.IsLoopback() {
+	if !e.closed && !e.loopback {
 		e.listener.Start(now)
 	}
 }

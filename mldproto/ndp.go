@@ -55,7 +55,14 @@ type probeHook struct {
 	endpoint *endpoint
 }
 
-func (h probeHook) WritePacketToRemote(remote tcpip.LinkAddress, pkt *stack.PacketBuffer) tcpip.Error {
+// ID and IsLoopback never change, and netstack asks for them with every packet.
+// Answering here makes up for the extra call that its other questions cost.
+
+func (h *probeHook) ID() tcpip.NICID { return h.endpoint.id }
+
+func (h *probeHook) IsLoopback() bool { return h.endpoint.loopback }
+
+func (h *probeHook) WritePacketToRemote(remote tcpip.LinkAddress, pkt *stack.PacketBuffer) tcpip.Error {
 	if isDADProbe(pkt) {
 		h.endpoint.flush()
 	}

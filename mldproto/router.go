@@ -40,7 +40,7 @@ func (i *Interface) StartRouter(options RouterOptions) (*Router, error) {
 	if err := options.Validate(); err != nil {
 		return nil, err
 	}
-	if e.nic.IsLoopback() {
+	if e.loopback {
 		return nil, errors.New("MLD does not run on a loopback NIC")
 	}
 	r := &Router{

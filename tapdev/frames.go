@@ -17,11 +17,11 @@ const maxFrame = 65535 + header.EthernetMinimumSize + 4
 
 // read hands frames to the stack until the device is closed or gone.
 func (d *Device) read() {
-	frame := make([]byte, maxFrame)
+	next := d.newFrameReader()
 	for {
-		n, err := d.file.Read(frame)
+		frame, err := next()
 		if err == nil {
-			d.deliver(frame[:n])
+			d.deliver(frame)
 		} else if !d.survives(err) {
 			// After Close, this error comes second and is not kept.
 			d.end(fmt.Errorf("TAP %q: %w (%w)", d.name, ErrGone, err))

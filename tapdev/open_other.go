@@ -14,3 +14,7 @@ var errNotLinux = fmt.Errorf("%w: TAP devices need Linux, and this is %s", error
 func open(string, Options) (*Device, error) { return nil, errNotLinux }
 
 func adopt(*os.File, Options) (*Device, error) { return nil, errNotLinux }
+
+func (*Device) newFrameReader() func() ([]byte, error) {
+	return func() ([]byte, error) { return nil, errNotLinux }
+}

@@ -31,8 +31,8 @@ func measureUnicast(_ subject, scale int) figures {
 		client, server := newStack(s, one, querier), newStack(s, two, ownAddress)
 		datagrams[name+" UDP"], streams[name+" TCP"] = unicastUDP(client, server), unicastTCP(client, server)
 	}
-	f := inTurns(200*scale, 500, datagrams)
-	for name, nanoseconds := range inTurns(200*scale, 20, streams) {
+	f := inTurns(1000*scale, 100, datagrams)
+	for name, nanoseconds := range inTurns(500*scale, 4, streams) {
 		f[name] = nanoseconds / (tcpChunk / 1000)
 	}
 	return f
