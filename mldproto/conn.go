@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"syscall"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -25,6 +26,9 @@ type Conn struct {
 	socket
 	udp  tcpip.Endpoint
 	gate *gate
+
+	// multicastNIC is kept here, as netstack's option for it differs between versions.
+	multicastNIC atomic.Int32
 
 	queue         waiter.Queue
 	read, written direction
@@ -149,7 +153,10 @@ func (c *Conn) SetMulticastInterface(nic tcpip.NICID) error {
 	if nic != 0 && c.protocol.endpoint(nic) == nil {
 		return c.opError("set", nil, unknownNIC(nic))
 	}
-	return c.set(func() tcpip.Error { return c.udp.SetSockOpt(&tcpip.MulticastInterfaceOption{NIC: nic}) })
+	return c.set(func() tcpip.Error {
+		c.multicastNIC.Store(int32(nic))
+		return nil
+	})
 }
 
 // SetMulticastHopLimit sets the hop limit of datagrams to a group. The default,

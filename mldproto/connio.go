@@ -76,6 +76,9 @@ func (c *Conn) fullAddress(to net.Addr) (tcpip.FullAddress, error) {
 		return tcpip.FullAddress{}, fmt.Errorf("%w: not an IPv6 UDP address", ErrBadAddress)
 	}
 	full := tcpip.FullAddress{Addr: tcpip.AddrFrom16(target.Addr().As16()), Port: target.Port()}
+	if target.Addr().IsMulticast() {
+		full.NIC = tcpip.NICID(c.multicastNIC.Load())
+	}
 	if udp.Zone == "" {
 		return full, nil
 	}

@@ -82,7 +82,7 @@ func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.Trans
 		addresses:  addresses{unicast: map[addr.Addr]struct{}{}},
 		sender:     sender{armedFor: sched.Never},
 	}
-	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG()), e.table)
+	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG().Uint64()), e.table)
 	e.observers = newObservers(e.versionLocked())
 	inner := p.innerProtocol.NewEndpoint(&probeHook{nic, e}, newDispatcherHook(e, dispatcher))
 	e.innerEndpoint = inner.(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.

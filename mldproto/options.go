@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"math/rand"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
@@ -191,7 +191,7 @@ func (o Options) filterConfig() filter.Config {
 	}
 }
 
-func (o Options) listenerConfig(rng *rand.Rand) listener.Config {
+func (o Options) listenerConfig(seed uint64) listener.Config {
 	return listener.Config{
 		Robustness:             cmp.Or(o.Robustness, defaultRobustness),
 		QueryInterval:          cmp.Or(o.QueryInterval, defaultQueryInterval),
@@ -205,6 +205,6 @@ func (o Options) listenerConfig(rng *rand.Rand) listener.Config {
 		MaxQueriedSourcesTotal: cmp.Or(o.Limits.MaxQueriedSourcesTotal, 1<<16),
 		MaxAnswerRate:          cmp.Or(o.Limits.MaxAnswerRate, 4096),
 		MaxBacklog:             max(o.Limits.MaxGroups, defaultMaxGroups),
-		Rand:                   rng,
+		Rand:                   rand.New(rand.NewPCG(seed, 0)),
 	}
 }

@@ -8,7 +8,7 @@
 package listener
 
 import (
-	"math/rand"
+	"math/rand/v2"
 	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
@@ -248,5 +248,5 @@ func (l *Listener) randomDelay(limit time.Duration) time.Duration {
 	if limit <= 1 {
 		return 0
 	}
-	return 1 + time.Duration(l.config.Rand.Int63n(int64(limit-1)))
+	return 1 + time.Duration(l.config.Rand.Int64N(int64(limit-1)))
 }

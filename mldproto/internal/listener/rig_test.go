@@ -1,7 +1,7 @@
 package listener
 
 import (
-	"math/rand"
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -26,7 +26,7 @@ func newRig(t *testing.T, options ...func(*Config)) *rig {
 		Robustness: 2, QueryInterval: 125 * time.Second, QueryResponseInterval: 10 * time.Second,
 		ReportIntervalV1: 10 * time.Second, ReportIntervalV2: time.Second,
 		MaxQueriedSources: 1024, MaxQueriedSourcesTotal: 65536, MaxAnswerRate: 4096, MaxBacklog: 1 << 18,
-		IsSSM: never, Rand: rand.New(rand.NewSource(1)),
+		IsSSM: never, Rand: rand.New(rand.NewPCG(1, 1)),
 	}
 	for _, option := range options {
 		option(&config)
