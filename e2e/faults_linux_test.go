@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 )
@@ -68,6 +69,19 @@ func TestAnUnprivilegedUserRunsOnATAPMadeBeforehand(t *testing.T) {
 	equal(t, "the device is left in place", n.hasLink("tap0"), true)
 }
 
+func TestNetAdminAloneIsEnoughToMakeADevice(t *testing.T) {
+	n := newNode(t)
+	cmd := tapmld("run", "--tap", "tap0", "--join", group)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, AmbientCaps: []uintptr{unix.CAP_NET_ADMIN}}
+	asNobody(cmd)
+	in := n.runCommand(cmd)
+	process, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", cmd.Process.Pid))
+	must(t, err)
+	wantAll(t, string(process), fmt.Sprintf("CapEff:\t%016x", 1<<unix.CAP_NET_ADMIN))
+	await(t, "Reports leave", true, func() bool { return in.status().Counters["reports_sent"] > 0 })
+	in.stop(syscall.SIGTERM)
+}
+
 func TestASecondInstanceHarmsNothing(t *testing.T) {
 	n := newNode(t)
 	in, dir := n.run(), shortDir(t)
@@ -84,7 +98,6 @@ func TestASecondInstanceHarmsNothing(t *testing.T) {
 func TestADuplicateAddressEndsTheRun(t *testing.T) {
 	sw := newSwitch(t, 2)
 	sw.addKernelHost("port1", a)
-	// The probe is lost unless the port already forwards, and it does once it has a carrier.
 	sw.start(tapmld("run", "--tap", "tap0", "--addr", a+"/64", "--control", shortDir(t)+"/s")).fails("another node on the link has the address " + a)
 }
 

@@ -79,13 +79,19 @@ type dispatcherHook struct {
 // DeliverRawPacket gets each packet just before the inner endpoint asks itself
 // whether it is in the packet's group.
 func (h *dispatcherHook) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) {
-	if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
+	if protocol != header.TCPProtocolNumber { // TCP has no multicast.
+		h.prepare(pkt.NetworkHeader().Slice())
+	}
+	h.TransportDispatcher.DeliverRawPacket(protocol, pkt)
+}
+
+func (h *dispatcherHook) prepare(ip ipHeader) {
+	if ip.isMulticast() {
 		h.endpoint.attach(ip.destination())
 		if !h.wary.Load() && h.endpoint.refuses(ip) {
 			h.wary.Store(true)
 		}
 	}
-	h.TransportDispatcher.DeliverRawPacket(protocol, pkt)
 }
 
 func (h *dispatcherHook) DeliverTransportPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) stack.TransportPacketDisposition {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,6 +15,7 @@ import (
 // linkState is what the kernel says of a device.
 type linkState struct {
 	index  uint32
+	up     bool
 	live   bool   // up, with a carrier
 	master uint32 // the bridge that it is a port of, or zero
 	mtu    uint32
@@ -79,7 +81,23 @@ func (w *linkWatch) subscribe(name string) (linkState, error) {
 		return linkState{}, fmt.Errorf("follow its state: %w", err)
 	}
 	state, _, err := w.next(index)
-	return state, err
+	if err != nil || !state.up || state.live {
+		return state, err
+	}
+
+	// The kernel can take a second to notice that we are the carrier. Until then a
+	// bridge drops our frames, and a lost DAD probe is not sent again.
+	if err := w.SetReadDeadline(time.Now().Add(1500 * time.Millisecond)); err != nil {
+		return state, err
+	}
+	for !state.live {
+		later, _, err := w.next(index)
+		if err != nil {
+			break // It is not live yet, or gone: the device's goroutines will tell.
+		}
+		state = later
+	}
+	return state, w.SetReadDeadline(time.Time{})
 }
 
 // ask has the kernel send the device's state.
@@ -119,8 +137,9 @@ func parseLink(m syscall.NetlinkMessage) (linkState, bool) {
 	if m.Header.Type != unix.RTM_NEWLINK || len(m.Data) < unix.SizeofIfInfomsg || m.Data[0] != unix.AF_UNSPEC {
 		return linkState{}, false
 	}
-	const live = unix.IFF_UP | unix.IFF_RUNNING
-	state := linkState{index: binary.NativeEndian.Uint32(m.Data[4:]), live: binary.NativeEndian.Uint32(m.Data[8:])&live == live}
+	flags := binary.NativeEndian.Uint32(m.Data[8:])
+	state := linkState{index: binary.NativeEndian.Uint32(m.Data[4:]), up: flags&unix.IFF_UP != 0}
+	state.live = state.up && flags&unix.IFF_RUNNING != 0
 	attributes, err := syscall.ParseNetlinkRouteAttr(&m)
 	for _, a := range attributes {
 		switch {

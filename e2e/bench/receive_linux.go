@@ -83,7 +83,9 @@ func measureReceive(s subject, count int, pace stream) figures {
 			}
 		}()
 	}
-	awaitQuiet(tap)
+	// A pending timer makes each of Go's waits dearer. Stock netstack's
+	// retransmissions and the binary's Router Solicitations take up to ten seconds.
+	time.Sleep(11 * time.Second)
 
 	cpu := cpuTime(pid)
 	check(startSender(pace, count).Wait())
