@@ -76,7 +76,7 @@ func main() {
 	printMachine(*repeat)
 	for _, s := range sections() {
 		if pattern.MatchString(s.title) {
-			s.print(measure(s.trials(), *repeat*s.weight))
+			s.print(measure(s.trials(), *repeat))
 		}
 	}
 }

@@ -24,12 +24,23 @@ import (
 
 const tcpChunk = 64_000
 
+// pairs is how many pairs of stacks share each subject's work. One TCP connection
+// can be a few percent faster than its twin for all its life.
+const pairs = 16
+
 func measureUnicast(_ subject, scale int) figures {
 	datagrams, streams := map[string]func(int){}, map[string]func(int){}
-	for name, s := range map[string]subject{"our": library, "stock": stock} {
-		one, two := pipe.New("", "", 1500)
-		client, server := newStack(s, one, querier), newStack(s, two, ownAddress)
-		datagrams[name+" UDP"], streams[name+" TCP"] = unicastUDP(client, server), unicastTCP(client, server)
+	var udpWork, tcpWork [3][pairs]func(int)
+	for pair := range pairs {
+		for k, s := range []subject{library, stock, stock} {
+			one, two := pipe.New("", "", 1500)
+			client, server := newStack(s, one, querier), newStack(s, two, ownAddress)
+			udpWork[k][pair], tcpWork[k][pair] = unicastUDP(client, server), unicastTCP(client, server)
+		}
+	}
+	for k, name := range []string{"our", "stock", "control"} {
+		datagrams[name+" UDP"] = func(i int) { udpWork[k][i/100%pairs](i) }
+		streams[name+" TCP"] = func(i int) { tcpWork[k][i/4%pairs](i) }
 	}
 	f := inTurns(1000*scale, 100, datagrams)
 	for name, nanoseconds := range inTurns(500*scale, 4, streams) {

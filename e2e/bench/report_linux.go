@@ -26,7 +26,6 @@ type row struct {
 
 type section struct {
 	title, peer string
-	weight      int // how many times over to repeat
 	rows        []row
 }
 
@@ -55,30 +54,31 @@ func sections() []section {
 	receiveTargets := []target{{receiveCPU, 0.8}, {receiveLoss, 1}}
 	routerTargets := []target{{learnTime, 1}, {refreshTime, 1}}
 	return []section{
-		{"Join 100,000 groups on a TAP", "stock", 1, slices.Concat(
+		{"Join 100,000 groups on a TAP", "stock", slices.Concat(
 			beside("join", library, stock, 100_000, "", joinTargets...),
 			beside("join", binary, stock, 100_000, "binary: ", target{joinCPU, 0.5}, target{joinFrames, 0.05}, target{joinPeak, 1.5}, target{answerFrames, 1}, target{idleCPU, 0}),
 		)},
-		{"Join 1,000,000 groups on a TAP", "stock", 1, beside("join", library, stock, 1_000_000, "", joinTargets...)},
-		{"Join 30,000 groups", "Linux", 1, beside("join", library, linux, 30_000, "", target{joinCPU, 0.05})},
-		{"Receive 1,316-byte datagrams from a TAP", "stock", 1, slices.Concat(
+		{"Join 1,000,000 groups on a TAP", "stock", beside("join", library, stock, 1_000_000, "", joinTargets...)},
+		{"Join 30,000 groups", "Linux", beside("join", library, linux, 30_000, "", target{joinCPU, 0.05})},
+		{"Receive 1,316-byte datagrams from a TAP", "stock", slices.Concat(
 			beside("steady", library, stock, 20_000, "evenly spaced: ", receiveTargets...),
 			beside("steady", binary, stock, 20_000, "binary, evenly spaced: ", receiveTargets...),
 			beside("bursty", library, stock, 100_000, "in bursts: ", receiveTargets...),
 			beside("bursty", binary, stock, 100_000, "binary, in bursts: ", receiveTargets...),
 			beside("bursty", library, stock, 1_000_000, "in bursts, ten times as many: ", receiveTargets...),
 		)},
-		{"Worst delay of a datagram", "stock", 1, slices.Concat(
+		{"Worst delay of a datagram", "stock", slices.Concat(
 			beside("stall", library, stock, 100_000, "100,000 groups: ", target{idleDelay, 0}, target{joinDelay, 0}, target{answerDelay, 0}),
 			beside("stall", library, stock, 1_000_000, "1,000,000 groups: ", target{joinDelay, 0}, target{answerDelay, 0}),
 		)},
-		{"Unicast in memory", "stock", 3, []row{
+		{"Unicast in memory", "stock", []row{
 			within("unicast", 1, "UDP, ns a datagram", "our UDP", "stock UDP", 1.03),
 			within("unicast", 1, "TCP, ns a kB", "our TCP", "stock TCP", 1.03),
 			within("unicast", 10, "UDP, ten times as much", "our UDP", "stock UDP", 1.03),
 			within("unicast", 10, "TCP, ten times as much", "our TCP", "stock TCP", 1.03),
+			within("unicast", 1, "the noise: TCP with stock netstack in both columns", "control TCP", "stock TCP", 0),
 		}},
-		{"Filters in memory", "base", 1, []row{
+		{"Filters in memory", "base", []row{
 			within("filter", 4096, "deliver at 4,096 sources, ns; base: 1 source", "many", "one", 2),
 			within("filter", 40_960, "deliver at 40,960 sources, ns; base: 1 source", "many", "one", 2),
 			within("filter", 4096, "deliver at 1 source, ns; base: stock", "one", "stock", 0),
@@ -88,7 +88,7 @@ func sections() []section {
 			within("change", 1000, "change a source among 1,000 sockets, ns; base: 10", "many", "few", 2),
 			within("change", 10_000, "change a source among 10,000 sockets, ns; base: 10", "many", "few", 2),
 		}},
-		{"Router", "Linux bridge", 1, slices.Concat(
+		{"Router", "Linux bridge", slices.Concat(
 			beside("router", library, linux, 100_000, "100,000 groups: ", append(routerTargets, target{refreshAllocations, 0})...),
 			beside("router", library, linux, 1_000_000, "1,000,000 groups: ", routerTargets...),
 		)},
