@@ -220,6 +220,7 @@ func TestDeadlinesAndCloseEndReads(t *testing.T) {
 	if err := <-errs; !errors.As(err, &netErr) || !netErr.Timeout() {
 		t.Errorf("second reader: %v is no timeout", err)
 	}
+	mldtest.Must(t, c.SetWriteDeadline(time.Now()))
 	_, err := c.WriteTo(nil, udpAddr("G", ""))
 	wantError(t, "writer", err, os.ErrDeadlineExceeded)
 

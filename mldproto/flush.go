@@ -30,24 +30,38 @@ func (e *endpoint) flush() {
 	e.listener.Hurry(e.now())
 	e.retry.at = e.now()
 	e.mu.Unlock()
-	go e.tick()
 
+	// The goroutine is unknown to the stack's clock, so it must not outlast the
+	// flush: a fake clock would run ahead of it.
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		e.work(done)
+	}()
+	released, worked := done, ended // each nil once it has been closed
 	patience := time.NewTicker(flushPatience)
 	defer patience.Stop()
-	for range flushLimit / flushPatience {
+	for ticks := flushLimit / flushPatience; ticks > 0 && (released != nil || worked != nil); {
 		select {
-		case <-done:
-			return
+		case <-released:
+			released = nil
+		case <-worked:
+			worked = nil
 		case <-patience.C:
-		}
-		e.mu.Lock()
-		stalled := e.writes == writes
-		e.stalled, writes = stalled, e.writes
-		e.mu.Unlock()
-		if stalled {
-			return
+			if ticks--; e.stalledSince(&writes) {
+				return
+			}
 		}
 	}
+}
+
+// stalledSince reports whether no write has succeeded since the count was writes,
+// and brings that up to date.
+func (e *endpoint) stalledSince(writes *uint64) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.stalled, *writes = e.writes == *writes, e.writes
+	return e.stalled
 }
 
 // releaseFlushersLocked ends the wait if there is nothing more to wait for.

@@ -84,8 +84,11 @@ func (e *endpoint) nextSendLocked() sched.Time {
 	}
 }
 
-// tick is the timer's function. An extra call does no harm.
-func (e *endpoint) tick() {
+func (e *endpoint) tick() { e.work(nil) }
+
+// work does what is due, or until stop is closed, and leaves the rest to the
+// timer. An extra call does no harm.
+func (e *endpoint) work(stop <-chan struct{}) {
 	mtu := wire.NewMTU(e.nic.MTU())
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -95,8 +98,8 @@ func (e *endpoint) tick() {
 	}
 	e.router.expireLocked(e.now())
 	if !e.sending {
-		for e.sending = true; e.sending; {
-			e.sending = e.sendLocked(&mtu)
+		for e.sending = !isClosed(stop); e.sending; {
+			e.sending = e.sendLocked(&mtu) && !isClosed(stop)
 		}
 	}
 	e.armLocked(e.now())
