@@ -103,6 +103,7 @@ func newPair(t testing.TB) (stacks [2]*stack.Stack) {
 		h.addAddress(nic, []string{"fe80::1", "fe80::2"}[i])
 		stacks[i] = h.stack
 	}
+	t.Cleanup(stacks[0].Close) // A pipe's end must be silent while the other detaches.
 	return stacks
 }
 

@@ -120,9 +120,9 @@ func startProxy(ctx context.Context, gateway *stack.Stack) <-chan mldproto.Membe
 // router's table: sender - gateway - guest.
 func ExampleRouter_Changes() {
 	sender, gateway, guest := newStack(), newStack(), newStack()
-	defer sender.Destroy()
-	defer gateway.Destroy()
-	defer guest.Destroy()
+	defer sender.Close()
+	defer gateway.Close()
+	defer guest.Close()
 	senderEnd, upstreamEnd := pipe.New("", "", 1500)
 	guestEnd, downstreamEnd := pipe.New("", "", 1500)
 	plug(sender, 1, senderEnd, "fe80::a", "2001:db8::a")

@@ -46,8 +46,8 @@ func check(err error) {
 func Example() {
 	here, there := pipe.New("", "", 1500)
 	receiver, sender := newStack(), newStack()
-	defer receiver.Destroy()
-	defer sender.Destroy()
+	defer receiver.Close()
+	defer sender.Close()
 	plug(receiver, 1, here, "fe80::2")
 	plug(sender, 1, there, "fe80::1", "2001:db8::a")
 

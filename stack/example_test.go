@@ -31,6 +31,7 @@ func Example() {
 	sender, err := stack.New(there, stack.Options{Addresses: []netip.Prefix{source}, SkipDAD: true})
 	check(err)
 	defer sender.Close()
+	defer receiver.Stack().Close() // A pipe's end must be silent while the other detaches.
 	out, err := sender.ListenUDP(0)
 	check(err)
 	_, err = out.WriteTo([]byte("hello"), &net.UDPAddr{IP: group.AsSlice(), Port: 5001})

@@ -92,8 +92,9 @@ func TestBadOptionsLeaveTheLinkAlone(t *testing.T) {
 func TestADuplicateAddressIsAnError(t *testing.T) {
 	t.Parallel()
 	one, two := pipe.New(mac, "\x02\x00\x00\x00\x00\x06", 1514)
-	newHost(t, ethernet.New(one), stack.Options{Addresses: prefixes("2001:db8::1/64"), SkipDAD: true})
+	first := newHost(t, ethernet.New(one), stack.Options{Addresses: prefixes("2001:db8::1/64"), SkipDAD: true})
 	late := newHost(t, ethernet.New(two), stack.Options{Addresses: prefixes("2001:db8::1/64")})
+	defer first.Stack().Close() // A pipe's end must be silent while the other detaches.
 	if err := waitReady(late); !errors.Is(err, stack.ErrDuplicateAddress) || !strings.Contains(err.Error(), "2001:db8::1") {
 		t.Errorf("error %v", err)
 	}

@@ -8,10 +8,21 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/adapters/gonet"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/pipe"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
+
+// lastingEnd stays attached when its stack closes. The gateway answers the host's
+// leaves just then, and netstack's pipe can panic at a write that meets a detach.
+type lastingEnd struct{ *pipe.Endpoint }
+
+func (e lastingEnd) Attach(dispatcher netstack.NetworkDispatcher) {
+	if dispatcher != nil {
+		e.Endpoint.Attach(dispatcher)
+	}
+}
 
 // newMemoryNetwork puts a second netstack where the bridge would be. It is the
 // querier, holds both sources, and sends what its table wants.
@@ -27,7 +38,7 @@ func newMemoryNetwork() (network, error) {
 	var router *mldproto.Router
 	return network{
 		description: "Two netstacks share an in-memory link: a gateway that is the MLDv2 querier, and a host.",
-		link:        hostEnd,
+		link:        lastingEnd{hostEnd},
 		close:       gateway.Close,
 		startQuerier: func() (err error) {
 			router, err = gateway.MLD().StartRouter(mldproto.RouterOptions{
