@@ -8,11 +8,18 @@ import (
 
 // attach joins the inner endpoint to a group that users want, as it delivers
 // nothing else. Its record is three times the size of ours, so this waits for
-// the group's first packet. While the join is under way, the group is in
-// e.attached as false.
-func (e *endpoint) attach(group addr.Addr) {
+// the group's first packet.
+func (e *endpoint) attach(group addr.Addr) { e.setAttached(group, true) }
+
+// detachIfUnused undoes attach once the last user has left.
+func (e *endpoint) detachIfUnused(group addr.Addr) { e.setAttached(group, false) }
+
+// setAttached joins or leaves the inner endpoint, if that is called for. While
+// it does, the group is in e.attached as false, so that both packets and leaves
+// wait their turn.
+func (e *endpoint) setAttached(group addr.Addr, join bool) {
 	e.tableMu.RLock()
-	needed := e.needsAttachLocked(group)
+	needed := e.needsLocked(group, join)
 	e.tableMu.RUnlock()
 	if !needed {
 		return
@@ -21,51 +28,34 @@ func (e *endpoint) attach(group addr.Addr) {
 	e.attachMu.Lock()
 	defer e.attachMu.Unlock()
 	e.tableMu.Lock()
-	if needed = e.needsAttachLocked(group); needed {
+	if needed = e.needsLocked(group, join); needed {
 		e.attached[group] = false
 	}
 	e.tableMu.Unlock()
-	if needed {
-		_ = e.innerEndpoint.JoinGroup(tcpip.AddrFrom16(group)) // It fails only for unicast.
-		e.tableMu.Lock()
-		e.attached[group] = true
-		e.tableMu.Unlock()
-	}
-}
-
-func (e *endpoint) needsAttachLocked(group addr.Addr) bool {
-	if e.attached[group] {
-		return false
-	}
-	users, own := e.table.Holders(group)
-	return users && !own
-}
-
-// detachIfUnused undoes attach once the last user has left.
-func (e *endpoint) detachIfUnused(group addr.Addr) {
-	e.tableMu.RLock()
-	needed := e.needsDetachLocked(group)
-	e.tableMu.RUnlock()
 	if !needed {
 		return
 	}
 
-	e.attachMu.Lock()
-	defer e.attachMu.Unlock()
-	e.tableMu.Lock()
-	if needed = e.needsDetachLocked(group); needed {
-		delete(e.attached, group)
+	call := e.innerEndpoint.LeaveGroup
+	if join {
+		call = e.innerEndpoint.JoinGroup
 	}
-	e.tableMu.Unlock()
-	if needed {
-		_ = e.innerEndpoint.LeaveGroup(tcpip.AddrFrom16(group)) // It fails only if not joined.
+	_ = call(tcpip.AddrFrom16(group)) // They fail only for unicast, and if not joined.
+	e.tableMu.Lock()
+	defer e.tableMu.Unlock()
+	if e.attached[group] = true; !join {
+		delete(e.attached, group)
 	}
 }
 
-func (e *endpoint) needsDetachLocked(group addr.Addr) bool {
-	if _, ok := e.attached[group]; !ok {
+func (e *endpoint) needsLocked(group addr.Addr, join bool) bool {
+	done, begun := e.attached[group]
+	if join && done || !join && !begun {
 		return false
 	}
-	users, _ := e.table.Holders(group)
+	users, own := e.table.Holders(group)
+	if join {
+		return users && !own
+	}
 	return !users
 }

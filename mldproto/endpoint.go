@@ -53,7 +53,7 @@ type endpoint struct {
 	tableMu  sync.RWMutex
 	table    *filter.Table
 	sockets  map[*socket]*filter.Socket
-	attached map[addr.Addr]bool // see attach
+	attached map[addr.Addr]bool // see setAttached
 
 	filtered atomic.Uint64 // Counters.DatagramsFiltered
 
