@@ -44,12 +44,12 @@ cross:
 
 soak:
 	$(GO) test ./mldproto/internal/model -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
-	$(GO) test ./mldproto -run Converge -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
+	$(GO) test ./mldproto -run 'Converge|NeverInterrupted' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
 
 fuzz:
-	$(GO) test ./mldproto/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime $(FUZZTIME)
-	$(GO) test ./mldproto/internal/router -run '^$$' -fuzz FuzzReports -fuzztime $(FUZZTIME)
-	$(GO) test ./mldproto -run '^$$' -fuzz FuzzStack -fuzztime $(FUZZTIME)
+	$(GO) test ./mldproto/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
+	$(GO) test ./mldproto/internal/router -run '^$$' -fuzz FuzzReports -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
+	$(GO) test ./mldproto -run '^$$' -fuzz FuzzStack -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
 
 bench:
 	cd e2e && $(GO) run ./bench $(BENCHFLAGS)
