@@ -75,14 +75,14 @@ func newEndpoint(p *protocol, nic stack.NetworkInterface, dispatcher stack.Trans
 		dispatcher: dispatcher,
 		id:         nic.ID(),
 		loopback:   nic.IsLoopback(),
-		table:      filter.NewTable(p.options.filterConfig()),
+		table:      filter.NewTable(p.options.filterConfig(p.isSSM)),
 		sockets:    map[*socket]*filter.Socket{},
 		attached:   map[addr.Addr]bool{},
 		closed:     p.closed.Load(),
 		addresses:  addresses{unicast: map[addr.Addr]struct{}{}},
 		sender:     sender{armedFor: sched.Never},
 	}
-	e.listener = listener.New(p.options.listenerConfig(p.stack.InsecureRNG().Uint64()), e.table)
+	e.listener = listener.New(p.options.listenerConfig(p.isSSM, p.stack.InsecureRNG().Uint64()), e.table)
 	e.observers = newObservers(e.versionLocked())
 	inner := p.innerProtocol.NewEndpoint(&probeHook{nic, e}, newDispatcherHook(e, dispatcher))
 	e.innerEndpoint = inner.(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.

@@ -15,12 +15,8 @@ import (
 type tableEdit func(group addr.Addr) (filter.Change, error)
 
 // edit changes what users want of one group.
-func (e *endpoint) edit(group addr.Addr, f tableEdit) error {
-	e.mu.Lock()
-	now := e.now()
-	err := e.editLocked(now, group, f)
-	e.armLocked(now)
-	e.mu.Unlock()
+func (e *endpoint) edit(group addr.Addr, f tableEdit) (err error) {
+	e.update(func(now sched.Time) { err = e.editLocked(now, group, f) })
 	e.detachIfUnused(group)
 	return err
 }
@@ -57,16 +53,15 @@ func (e *endpoint) JoinGroup(group tcpip.Address) tcpip.Error {
 	if !header.IsV6MulticastAddress(group) {
 		return &tcpip.ErrBadAddress{}
 	}
-	switch err := e.edit(group.As16(), e.table.JoinPlain); {
-	case err == nil:
+	err := e.edit(group.As16(), e.table.JoinPlain)
+	if err == nil {
 		return nil
-	case errors.Is(err, ErrLimit):
-		e.warn(warning{kind: warnJoinRefused, err: err})
-		return &tcpip.ErrNoBufferSpace{}
-	default:
-		e.warn(warning{kind: warnJoinRefused, err: err})
-		return &tcpip.ErrInvalidOptionValue{}
 	}
+	e.warn(warning{kind: warnJoinRefused, err: err})
+	if errors.Is(err, ErrLimit) {
+		return &tcpip.ErrNoBufferSpace{}
+	}
+	return &tcpip.ErrInvalidOptionValue{}
 }
 
 // LeaveGroup implements stack.GroupAddressableEndpoint.

@@ -171,27 +171,26 @@ func checkResponseInterval(interval, response time.Duration) error {
 
 // strictSSM returns the test for groups that StrictSSM applies to.
 func (o Options) strictSSM() func(addr.Addr) bool {
-	ranges := slices.Clone(o.SSMRanges)
 	switch {
 	case !o.StrictSSM:
 		return func(addr.Addr) bool { return false }
-	case len(ranges) == 0:
+	case len(o.SSMRanges) == 0:
 		return addr.Addr.IsSourceSpecific
 	}
 	return func(group addr.Addr) bool {
-		return slices.ContainsFunc(ranges, func(p netip.Prefix) bool { return p.Contains(group.Netip()) })
+		return slices.ContainsFunc(o.SSMRanges, func(p netip.Prefix) bool { return p.Contains(group.Netip()) })
 	}
 }
 
-func (o Options) filterConfig() filter.Config {
+func (o Options) filterConfig(isSSM func(addr.Addr) bool) filter.Config {
 	return filter.Config{
 		MaxGroups:  cmp.Or(o.Limits.MaxGroups, defaultMaxGroups),
 		MaxSources: cmp.Or(o.Limits.MaxSources, 4096),
-		IsSSM:      o.strictSSM(),
+		IsSSM:      isSSM,
 	}
 }
 
-func (o Options) listenerConfig(seed uint64) listener.Config {
+func (o Options) listenerConfig(isSSM func(addr.Addr) bool, seed uint64) listener.Config {
 	return listener.Config{
 		Robustness:             cmp.Or(o.Robustness, defaultRobustness),
 		QueryInterval:          cmp.Or(o.QueryInterval, defaultQueryInterval),
@@ -200,7 +199,7 @@ func (o Options) listenerConfig(seed uint64) listener.Config {
 		ReportIntervalV2:       cmp.Or(o.UnsolicitedReportInterval, time.Second),
 		ForceV1:                o.Version == MLDv1,
 		AlwaysSendDone:         o.AlwaysSendDone,
-		IsSSM:                  o.strictSSM(),
+		IsSSM:                  isSSM,
 		MaxQueriedSources:      cmp.Or(o.Limits.MaxQueriedSources, 1024),
 		MaxQueriedSourcesTotal: cmp.Or(o.Limits.MaxQueriedSourcesTotal, 1<<16),
 		MaxAnswerRate:          cmp.Or(o.Limits.MaxAnswerRate, 4096),

@@ -71,7 +71,7 @@ func (l *Listener) addGeneralResponse(room int) bool {
 		g.unsent = l.groupsByLength()
 	}
 	if room >= l.mtu.RecordSources() {
-		room = math.MaxInt // An empty Report can start any list.
+		room = math.MaxInt // Any list can start here, even one filed at a larger MTU.
 	}
 	for n := min(room, len(g.unsent)-1); n >= 0; n-- {
 		if last := len(g.unsent[n]) - 1; last >= 0 {

@@ -9,7 +9,7 @@ import (
 
 // EnvelopeSize is the length of the IPv6 and Hop-by-Hop headers that
 // [Message.Append] puts before the message.
-const EnvelopeSize = envelopeSize
+const EnvelopeSize = ipHeaderSize + hopByHopSize
 
 // Append appends m to b as a whole IPv6 packet, with hop limit 1 and a Router
 // Alert (§5).
@@ -34,7 +34,7 @@ func (m *Message) Append(b []byte) []byte {
 		b = m.appendReport(b)
 	}
 
-	body := b[start+envelopeSize:]
+	body := b[start+EnvelopeSize:]
 	binary.BigEndian.PutUint16(body[2:], checksum(b[start:], body))
 	return b
 }

@@ -81,7 +81,6 @@ type Message struct {
 const (
 	ipHeaderSize     = 40
 	hopByHopSize     = 8
-	envelopeSize     = ipHeaderSize + hopByHopSize
 	v1Size           = 24
 	queryHeaderSize  = 28
 	reportHeaderSize = 8
@@ -134,10 +133,10 @@ func (m *Message) AddRecord(t RecordType, group addr.Addr, sources []addr.Addr) 
 func (m *Message) Size() int {
 	switch m.Type {
 	case QueryV2:
-		return envelopeSize + queryHeaderSize + addrSize*len(m.Sources)
+		return EnvelopeSize + queryHeaderSize + addrSize*len(m.Sources)
 	case ReportV2:
-		return envelopeSize + reportHeaderSize + recordHeaderSize*len(m.Records) + addrSize*len(m.Sources)
+		return EnvelopeSize + reportHeaderSize + recordHeaderSize*len(m.Records) + addrSize*len(m.Sources)
 	default:
-		return envelopeSize + v1Size
+		return EnvelopeSize + v1Size
 	}
 }

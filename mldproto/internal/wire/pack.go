@@ -8,12 +8,12 @@ type MTU int
 // NewMTU brings a link's MTU into the range where a message with one source
 // fits and its length can be written down.
 func NewMTU(link uint32) MTU {
-	return MTU(min(max(link, envelopeSize+reportHeaderSize+recordHeaderSize+addrSize), 65535))
+	return MTU(min(max(link, EnvelopeSize+reportHeaderSize+recordHeaderSize+addrSize), 65535))
 }
 
 // QuerySources returns how many sources fit in one Query (§5.1.10).
 func (mtu MTU) QuerySources() int {
-	return (int(mtu) - envelopeSize - queryHeaderSize) / addrSize
+	return (int(mtu) - EnvelopeSize - queryHeaderSize) / addrSize
 }
 
 // RecordSources returns how many sources fit in a Report of one record.
@@ -41,7 +41,7 @@ func (mtu MTU) Room(m *Message) int {
 	return free / addrSize
 }
 
-func (mtu MTU) recordSpace() int { return int(mtu) - envelopeSize - reportHeaderSize }
+func (mtu MTU) recordSpace() int { return int(mtu) - EnvelopeSize - reportHeaderSize }
 
 // Packer holds records until they have found room in Reports (§5.2.15). The
 // zero value is empty.
