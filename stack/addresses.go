@@ -45,7 +45,7 @@ func (h *Host) Addresses() []netip.Prefix {
 
 // withLinkLocal checks the static addresses, and makes a link-local one if there
 // is none among them.
-func withLinkLocal(static []netip.Prefix, mac tcpip.LinkAddress) ([]netip.Prefix, error) {
+func withLinkLocal(static []netip.Prefix, link netstack.LinkEndpoint) ([]netip.Prefix, error) {
 	hasLinkLocal := false
 	for i, p := range static {
 		a := p.Addr()
@@ -57,12 +57,17 @@ func withLinkLocal(static []netip.Prefix, mac tcpip.LinkAddress) ([]netip.Prefix
 		}
 		hasLinkLocal = hasLinkLocal || a.IsLinkLocalUnicast()
 	}
+	if sharesMAC(link) {
+		if err := refuseKernelAddresses(static, link.LinkAddress()); err != nil {
+			return nil, err
+		}
+	}
 	if hasLinkLocal {
 		return slices.Clone(static), nil
 	}
 	linkLocal := [16]byte{0xfe, 0x80}
-	if copy(linkLocal[8:], randomBytes(8)); header.IsValidUnicastEthernetAddress(mac) {
-		linkLocal = header.LinkLocalAddr(mac).As16()
+	if copy(linkLocal[8:], randomBytes(8)); ownsMAC(link) {
+		linkLocal = header.LinkLocalAddr(link.LinkAddress()).As16()
 	}
 	return append([]netip.Prefix{netip.PrefixFrom(netip.AddrFrom16(linkLocal), 64)}, static...), nil
 }

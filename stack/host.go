@@ -50,8 +50,12 @@ type Host struct {
 // New starts a host on link, which it owns once the options have passed. If the
 // link has a method OnLinkUp(func()), as a tapdev.Device does, the host reports
 // its groups again whenever the link comes back.
+//
+// If the link has a method SharesMAC() bool that returns true, the machine's
+// kernel uses the same MAC there. The host then makes its addresses at random,
+// refuses a static address that is the kernel's, and keeps its closed ports silent.
 func New(link netstack.LinkEndpoint, options Options) (*Host, error) {
-	addresses, err := withLinkLocal(options.Addresses, link.LinkAddress())
+	addresses, err := withLinkLocal(options.Addresses, link)
 	if err != nil {
 		return nil, err
 	}
@@ -64,6 +68,9 @@ func New(link netstack.LinkEndpoint, options Options) (*Host, error) {
 		NetworkProtocols:   []netstack.NetworkProtocolFactory{protocol},
 		TransportProtocols: []netstack.TransportProtocolFactory{udp.NewProtocol, tcp.NewProtocol, icmp.NewProtocol6},
 	})
+	if sharesMAC(link) {
+		silenceClosedPorts(s)
+	}
 	h := &Host{stack: s, config: config}
 	if err := h.attach(link, addresses); err != nil {
 		s.Destroy()
@@ -83,8 +90,8 @@ func ipv6Options(link netstack.LinkEndpoint, options Options, config *autoconfig
 	if !options.SkipDAD {
 		o.DADConfigs = netstack.DefaultDADConfigurations()
 	}
-	if !header.IsValidUnicastEthernetAddress(link.LinkAddress()) {
-		// With no MAC to build on, SLAAC needs a secret (RFC 7217).
+	if !ownsMAC(link) {
+		// With no MAC of our own to build on, SLAAC needs a secret (RFC 7217).
 		o.OpaqueIIDOpts = ipv6.OpaqueInterfaceIdentifierOptions{
 			NICNameFromID: func(_ tcpip.NICID, name string) string { return name },
 			SecretKey:     randomBytes(header.OpaqueIIDSecretKeyMinBytes),
