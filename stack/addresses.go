@@ -1,8 +1,6 @@
 package stack
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -13,35 +11,6 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto"
 )
-
-// ErrDuplicateAddress comes from [Host.WaitReady] when another node on the link
-// has one of the host's addresses.
-var ErrDuplicateAddress = errors.New("another node on the link has the address")
-
-// WaitReady waits until the link-local and static addresses have passed
-// duplicate address detection, which takes a second on a link that is up. Groups
-// can be joined before that, but nothing can be sent. On a link that stays down,
-// only ctx or Close ends the wait.
-func (h *Host) WaitReady(ctx context.Context) error {
-	select {
-	case <-h.config.ready:
-		return h.config.readyErr
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// Addresses returns the addresses that are in use, SLAAC's too, sorted.
-func (h *Host) Addresses() []netip.Prefix {
-	var list []netip.Prefix
-	for _, a := range h.stack.AllAddresses()[NIC] {
-		if address := a.AddressWithPrefix; h.isAssigned(address.Address) {
-			list = append(list, netip.PrefixFrom(netip.AddrFrom16(address.Address.As16()), address.PrefixLen))
-		}
-	}
-	slices.SortFunc(list, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
-	return list
-}
 
 // withLinkLocal checks the static addresses, and makes a link-local one if there
 // is none among them.
@@ -86,11 +55,4 @@ func withPrefix(p netip.Prefix) tcpip.AddressWithPrefix {
 
 func onLink(p netip.Prefix) tcpip.Route {
 	return tcpip.Route{Destination: withPrefix(p).Subnet(), NIC: NIC}
-}
-
-// isAssigned is false for an address that is still tentative.
-func (h *Host) isAssigned(a tcpip.Address) bool {
-	endpoint, _ := h.stack.GetNetworkEndpoint(NIC, header.IPv6ProtocolNumber)
-	addressable, ok := endpoint.(netstack.AddressableEndpoint)
-	return ok && addressable.AcquireAssignedAddress(a, false, netstack.NeverPrimaryEndpoint, true) != nil
 }

@@ -1,11 +1,9 @@
 package stack
 
 import (
-	"fmt"
+	"cmp"
 	"log/slog"
-	"maps"
 	"net/netip"
-	"sync"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -16,124 +14,81 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// dadRetryWait is the time between tries at DAD on a link that refuses the probe.
-const dadRetryWait = time.Second
-
-// autoconfig is the host's NDPDispatcher. Netstack calls it with a lock held and
-// leaves routes to its user, so it notes what it hears, and a goroutine acts.
+// autoconfig passes each event of netstack and of the link to the parts that it
+// concerns, and has no state of its own. It is the stack's NDPDispatcher and
+// NUDDispatcher, which are called with netstack's locks held.
 type autoconfig struct {
-	log    *slog.Logger
-	static map[tcpip.Address]netip.Prefix
-	wake   chan struct{}
-
-	ready    chan struct{}
-	readyErr error // set before ready is closed
-
-	mu       sync.Mutex
-	unproven map[tcpip.Address]bool // static addresses that ready waits for
-	unprobed map[tcpip.Address]bool // addresses whose DAD probe the link refused
-	routes   map[tcpip.Route]bool   // what Router Advertisements say; netstack bounds them
+	nic        *nic
+	skipDAD    bool
+	ready      *readiness
+	duplicates *duplicateLog
+	prober     *prober
+	solicitor  *solicitor
+	mtu        *linkMTU
+	routers    *routers
+	routes     *job // runs updateRoutes
 }
 
-func newAutoconfig(addresses []netip.Prefix, log *slog.Logger) *autoconfig {
+func newAutoconfig(n *nic, link netstack.LinkEndpoint, addresses []netip.Prefix, options Options, clock tcpip.Clock) *autoconfig {
 	c := &autoconfig{
-		log:      log,
-		static:   map[tcpip.Address]netip.Prefix{},
-		wake:     make(chan struct{}, 1),
-		ready:    make(chan struct{}),
-		unproven: map[tcpip.Address]bool{},
-		unprobed: map[tcpip.Address]bool{},
-		routes:   map[tcpip.Route]bool{},
+		nic:        n,
+		skipDAD:    options.SkipDAD,
+		ready:      newReadiness(addresses),
+		duplicates: &duplicateLog{log: cmp.Or(options.MLD.Logger, slog.Default()), clock: clock},
+		prober:     newProber(n, clock),
+		solicitor:  newSolicitor(n, link, clock),
+		mtu:        &linkMTU{link: link},
 	}
-	for _, p := range addresses {
-		a := withPrefix(p).Address
-		c.static[a], c.unproven[a] = p, true
-	}
+	c.routers = newRouters(clock, func() { c.routes.within(0) })
+	c.routes = &job{clock: clock, work: func() { updateRoutes(n, c.routers) }}
 	return c
 }
 
-// start runs the goroutine, and returns the function that ends it.
-func (c *autoconfig) start(s *netstack.Stack) (stop func()) {
-	quit, ended := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(ended)
-		installed := map[tcpip.Route]bool{}
-		var retry <-chan time.Time
-		for {
-			select {
-			case <-quit:
-				return
-			case <-retry:
-				retry = nil
-				c.probeAgain(s)
-			case <-c.wake:
-			}
-			c.mu.Lock()
-			wanted := maps.Clone(c.routes)
-			if retry == nil && len(c.unprobed) > 0 {
-				retry = time.After(dadRetryWait)
-			}
-			c.mu.Unlock()
-			installRoutes(s, installed, wanted)
-			installed = wanted
-		}
-	}()
-	return func() {
-		close(quit)
-		<-ended
-		c.note(func() { c.finishLocked(mldproto.ErrClosed) })
-	}
+// stop ends all work, around the stack's own end.
+func (c *autoconfig) stop(destroyStack func()) {
+	c.ready.abort(mldproto.ErrClosed)
+	c.solicitor.job.stop()
+	c.prober.job.stop()
+	c.routes.stop()
+	destroyStack()
+	c.prober.release()
 }
 
-// installRoutes leaves alone the routes that the host or its user added.
-func installRoutes(s *netstack.Stack, installed, wanted map[tcpip.Route]bool) {
-	for r := range installed {
-		removed := wanted[r]
-		s.RemoveRoutes(func(other tcpip.Route) bool {
-			match := !removed && other.Equal(r)
-			removed = removed || match // A static route may be its twin.
-			return match
-		})
+// linkUp acts on a link that may not be the one it was.
+func (c *autoconfig) linkUp() {
+	if !c.skipDAD {
+		c.prober.restart()
 	}
-	for r := range wanted {
-		if !installed[r] {
-			s.AddRoute(r)
-		}
-	}
+	c.solicitor.restart()
+	c.routers.forgetFailures()
 }
 
-// probeAgain restarts DAD, which netstack gives up for good at a failed write.
-// An address from SLAAC comes back with the next Router Advertisement.
-func (c *autoconfig) probeAgain(s *netstack.Stack) {
-	c.mu.Lock()
-	unprobed := c.unprobed
-	c.unprobed = map[tcpip.Address]bool{}
-	c.mu.Unlock()
-	for a := range unprobed {
-		p, static := c.static[a]
-		if s.RemoveAddress(NIC, a) != nil || !static {
-			continue
+// receive takes a message from the link, and reports whether netstack should too.
+func (c *autoconfig) receive(m ndpMessage) bool {
+	switch {
+	case m.kind == header.ICMPv6NeighborSolicit:
+		return m.nonce != c.prober.nonce // Netstack would answer our own probe.
+	case !c.nic.enabled() || m.to != header.IPv6AllNodesMulticastAddress && !c.nic.isAssigned(m.to):
+		// It is for another node, such as the kernel that shares our MAC.
+	case m.kind == header.ICMPv6RouterAdvert:
+		if c.nic.isHost() {
+			c.mtu.advertise(m.mtu)
+			c.solicitor.heard(m.routerLifetime)
+			c.routers.reachable(nextHop{NIC, m.from})
 		}
-		if err := addAddress(s, p); err != nil {
-			c.log.Warn("lost an address", "error", err)
-		}
-	}
-}
-
-func (c *autoconfig) note(f func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	f()
-	select {
-	case c.wake <- struct{}{}:
+	case c.nic.isAssigned(m.target): // RFC 4862 §5.4.4
+		c.duplicates.warn(m.target, "another node on the link has an address that this host is using")
 	default:
+		c.routers.reachable(nextHop{NIC, m.target})
 	}
+	return true
 }
 
-func (c *autoconfig) finishLocked(err error) {
-	if c.unproven != nil {
-		c.unproven, c.readyErr = nil, err
-		close(c.ready)
+// sendingThroughRouter probes the unreachable routers that a packet should have
+// taken. Their answer comes to receive.
+func (c *autoconfig) sendingThroughRouter(to tcpip.Address) {
+	for _, router := range c.routers.dueProbes(to) {
+		_ = c.nic.ip.LinkAddressRequest(router, tcpip.Address{}, "") // The next minute brings another try.
 	}
 }
 
@@ -141,44 +96,50 @@ func (c *autoconfig) OnDuplicateAddressDetectionResult(nic tcpip.NICID, a tcpip.
 	if nic != NIC {
 		return
 	}
-	c.note(func() {
-		switch result.(type) {
-		case *netstack.DADSucceeded:
-			if delete(c.unproven, a); len(c.unproven) == 0 {
-				c.finishLocked(nil)
-			}
-		case *netstack.DADDupAddrDetected:
-			if c.unproven[a] {
-				c.finishLocked(fmt.Errorf("%w %v", ErrDuplicateAddress, a))
-			}
-		case *netstack.DADError:
-			c.unprobed[a] = true
+	switch result.(type) {
+	case *netstack.DADSucceeded:
+		c.ready.unique(a)
+		c.routes.within(0)
+		if header.IsV6LinkLocalUnicastAddress(a) { // This follows each enabling of the NIC.
+			c.solicitor.restart()
 		}
-	})
+	case *netstack.DADDupAddrDetected:
+		c.ready.duplicate(a)
+		c.duplicates.warn(a, "another node on the link has an address, so this host cannot use it")
+	}
 }
 
-func (c *autoconfig) setRoute(r tcpip.Route, valid bool) {
-	c.note(func() {
-		if delete(c.routes, r); valid {
-			c.routes[r] = true
-		}
-	})
-}
-
-func (c *autoconfig) OnOffLinkRouteUpdated(nic tcpip.NICID, to tcpip.Subnet, via tcpip.Address, _ header.NDPRoutePreference) {
-	c.setRoute(tcpip.Route{Destination: to, Gateway: via, NIC: nic}, true)
+func (c *autoconfig) OnOffLinkRouteUpdated(nic tcpip.NICID, to tcpip.Subnet, via tcpip.Address, preference header.NDPRoutePreference) {
+	c.routers.learn(route{to, nextHop{nic, via}}, rankOf(preference))
 }
 
 func (c *autoconfig) OnOffLinkRouteInvalidated(nic tcpip.NICID, to tcpip.Subnet, via tcpip.Address) {
-	c.setRoute(tcpip.Route{Destination: to, Gateway: via, NIC: nic}, false)
+	c.routers.forget(route{to, nextHop{nic, via}})
 }
 
 func (c *autoconfig) OnOnLinkPrefixDiscovered(nic tcpip.NICID, prefix tcpip.Subnet) {
-	c.setRoute(tcpip.Route{Destination: prefix, NIC: nic}, true)
+	c.routers.learn(route{prefix, nextHop{nic: nic}}, rankOnLink)
 }
 
 func (c *autoconfig) OnOnLinkPrefixInvalidated(nic tcpip.NICID, prefix tcpip.Subnet) {
-	c.setRoute(tcpip.Route{Destination: prefix, NIC: nic}, false)
+	c.routers.forget(route{prefix, nextHop{nic: nic}})
+}
+
+func (c *autoconfig) OnAutoGenAddressInvalidated(tcpip.NICID, tcpip.AddressWithPrefix) {
+	c.routes.within(0)
+}
+
+func (c *autoconfig) OnNeighborAdded(nic tcpip.NICID, neighbor netstack.NeighborEntry) {
+	c.OnNeighborChanged(nic, neighbor)
+}
+
+func (c *autoconfig) OnNeighborChanged(nic tcpip.NICID, neighbor netstack.NeighborEntry) {
+	switch neighbor.State {
+	case netstack.Unreachable:
+		c.routers.unreachable(nextHop{nic, neighbor.Addr})
+	case netstack.Reachable, netstack.Stale, netstack.Static:
+		c.routers.reachable(nextHop{nic, neighbor.Addr})
+	}
 }
 
 // The host has no use for the other events.
@@ -187,7 +148,7 @@ func (*autoconfig) OnAutoGenAddress(tcpip.NICID, tcpip.AddressWithPrefix) netsta
 	return nil
 }
 func (*autoconfig) OnAutoGenAddressDeprecated(tcpip.NICID, tcpip.AddressWithPrefix)        {}
-func (*autoconfig) OnAutoGenAddressInvalidated(tcpip.NICID, tcpip.AddressWithPrefix)       {}
 func (*autoconfig) OnRecursiveDNSServerOption(tcpip.NICID, []tcpip.Address, time.Duration) {}
 func (*autoconfig) OnDNSSearchListOption(tcpip.NICID, []string, time.Duration)             {}
 func (*autoconfig) OnDHCPv6Configuration(tcpip.NICID, ipv6.DHCPv6ConfigurationFromNDPRA)   {}
+func (*autoconfig) OnNeighborRemoved(tcpip.NICID, netstack.NeighborEntry)                  {}

@@ -4,11 +4,11 @@
 package stack
 
 import (
-	"cmp"
+	"context"
 	"crypto/rand"
 	"fmt"
-	"log/slog"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -41,46 +41,50 @@ type Options struct {
 
 // Host is an IPv6 host on one link. It is safe for concurrent use.
 type Host struct {
-	stack  *netstack.Stack
+	nic    *nic
 	mld    *mldproto.Interface
 	config *autoconfig
 	close  func()
 }
 
-// New starts a host on link, which it owns once the options have passed. If the
-// link has a method OnLinkUp(func()), as a tapdev.Device does, the host reports
-// its groups again whenever the link comes back.
+// New starts a host on link, which it owns once the options have passed.
+//
+// If the link has a method OnLinkUp(func()), as a tapdev.Device does, then whenever
+// the link comes back the host reports its groups, solicits routers and probes its
+// addresses again.
 //
 // If the link has a method SharesMAC() bool that returns true, the machine's
 // kernel uses the same MAC there. The host then makes its addresses at random,
 // refuses a static address that is the kernel's, and keeps its closed ports silent.
 func New(link netstack.LinkEndpoint, options Options) (*Host, error) {
+	return newWithClock(link, options, tcpip.NewStdClock())
+}
+
+func newWithClock(link netstack.LinkEndpoint, options Options, clock tcpip.Clock) (*Host, error) {
 	addresses, err := withLinkLocal(options.Addresses, link)
 	if err != nil {
 		return nil, err
 	}
-	config := newAutoconfig(addresses, cmp.Or(options.MLD.Logger, slog.Default()))
-	protocol, err := mldproto.NewProtocolWithOptions(ipv6Options(link, options, config), options.MLD)
+	h := &Host{nic: new(nic)}
+	h.config = newAutoconfig(h.nic, link, addresses, options, clock)
+	protocol, err := mldproto.NewProtocolWithOptions(ipv6Options(link, options, h.config), options.MLD)
 	if err != nil {
 		return nil, err
 	}
 	s := netstack.New(netstack.Options{
 		NetworkProtocols:   []netstack.NetworkProtocolFactory{protocol},
 		TransportProtocols: []netstack.TransportProtocolFactory{udp.NewProtocol, tcp.NewProtocol, icmp.NewProtocol6},
+		Clock:              clock,
+		NUDDisp:            h.config,
 	})
 	if sharesMAC(link) {
 		silenceClosedPorts(s)
 	}
-	h := &Host{stack: s, config: config}
-	if err := h.attach(link, addresses); err != nil {
-		s.Destroy()
+	h.close = sync.OnceFunc(func() { h.config.stop(s.Destroy) })
+	if err := h.attach(s, link, addresses); err != nil {
+		h.close()
 		return nil, err
 	}
-	stop := config.start(s)
-	h.close = sync.OnceFunc(func() {
-		stop()
-		s.Destroy()
-	})
 	return h, nil
 }
 
@@ -91,7 +95,9 @@ func ipv6Options(link netstack.LinkEndpoint, options Options, config *autoconfig
 		o.DADConfigs = netstack.DefaultDADConfigurations()
 	}
 	if !ownsMAC(link) {
-		// With no MAC of our own to build on, SLAAC needs a secret (RFC 7217).
+		// With no MAC of our own to build on, SLAAC needs a secret (RFC 7217). It can then
+		// also make another address in place of a duplicate.
+		o.NDPConfigs.AutoGenAddressConflictRetries = 3
 		o.OpaqueIIDOpts = ipv6.OpaqueInterfaceIdentifierOptions{
 			NICNameFromID: func(_ tcpip.NICID, name string) string { return name },
 			SecretKey:     randomBytes(header.OpaqueIIDSecretKeyMinBytes),
@@ -100,44 +106,70 @@ func ipv6Options(link netstack.LinkEndpoint, options Options, config *autoconfig
 	return o
 }
 
-func (h *Host) attach(link netstack.LinkEndpoint, addresses []netip.Prefix) (err error) {
+func (h *Host) attach(s *netstack.Stack, link netstack.LinkEndpoint, addresses []netip.Prefix) (err error) {
 	// Disabled at first, so that nothing is sent before all addresses are known.
-	if err := h.stack.CreateNICWithOptions(NIC, link, netstack.NICOptions{Disabled: true}); err != nil {
+	if err := s.CreateNICWithOptions(NIC, &hostLink{link, h.nic, h.config}, netstack.NICOptions{Disabled: true}); err != nil {
 		return fmt.Errorf("attach the link: %v", err)
 	}
-	h.stack.AddRoute(onLink(netip.MustParsePrefix("ff00::/8")))
+	if err := h.nic.bind(s); err != nil {
+		return fmt.Errorf("find IPv6 on the link: %v", err)
+	}
+	ndp := h.nic.ip.NDPConfigurations()
+	ndp.MaxRtrSolicitations = 0 // The solicitor sends them.
+	h.nic.ip.SetNDPConfigurations(ndp)
+
+	s.AddRoute(onLink(netip.MustParsePrefix("ff00::/8")))
 	if link.Capabilities()&netstack.CapabilityResolutionRequired == 0 {
 		// A tunnel has no neighbours to choose between.
-		h.stack.AddRoute(onLink(netip.MustParsePrefix("::/0")))
+		s.AddRoute(onLink(netip.MustParsePrefix("::/0")))
 	}
 	for _, a := range addresses {
-		if err := addAddress(h.stack, a); err != nil {
+		if err := addAddress(s, a); err != nil {
 			return err
 		}
-		h.stack.AddRoute(onLink(a))
+		s.AddRoute(onLink(a))
 	}
-	if h.mld, err = mldproto.InterfaceOf(h.stack, NIC); err != nil {
+	if h.mld, err = mldproto.InterfaceOf(s, NIC); err != nil {
 		return err
 	}
 	if notifier, ok := link.(interface{ OnLinkUp(f func()) }); ok {
-		notifier.OnLinkUp(h.mld.Announce)
+		notifier.OnLinkUp(func() {
+			h.mld.Announce()
+			h.config.linkUp()
+		})
 	}
-	if err := h.stack.EnableNIC(NIC); err != nil {
+	if err := s.EnableNIC(NIC); err != nil {
 		return fmt.Errorf("enable the link: %v", err)
 	}
 	return nil
 }
 
+// WaitReady waits until the link-local and static addresses have passed
+// duplicate address detection, which takes a second on a link that is up. Groups
+// can be joined before that, but nothing can be sent. On a link that stays down,
+// only ctx or Close ends the wait.
+func (h *Host) WaitReady(ctx context.Context) error { return h.config.ready.wait(ctx) }
+
+// Addresses returns the addresses that are in use, SLAAC's too, sorted.
+func (h *Host) Addresses() []netip.Prefix {
+	var list []netip.Prefix
+	for _, a := range h.nic.assigned() {
+		list = append(list, netip.PrefixFrom(netip.AddrFrom16(a.Address.As16()), a.PrefixLen))
+	}
+	slices.SortFunc(list, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
+	return list
+}
+
 // ListenUDP opens a socket with source filters; see [mldproto.ListenUDP].
 func (h *Host) ListenUDP(port uint16) (*mldproto.Conn, error) {
-	return mldproto.ListenUDP(h.stack, port)
+	return mldproto.ListenUDP(h.nic.stack, port)
 }
 
 // MLD returns the link's MLD state, counters and events, and its router side.
 func (h *Host) MLD() *mldproto.Interface { return h.mld }
 
 // Stack returns the netstack, for all that Host has no method for.
-func (h *Host) Stack() *netstack.Stack { return h.stack }
+func (h *Host) Stack() *netstack.Stack { return h.nic.stack }
 
 // Close sends a leave for every group, then closes the sockets and the link.
 func (h *Host) Close() { h.close() }

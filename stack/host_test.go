@@ -7,16 +7,11 @@ import (
 	"io"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
-	"gvisor.dev/gvisor/pkg/buffer"
-	"gvisor.dev/gvisor/pkg/tcpip"
-	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/link/ethernet"
 	"gvisor.dev/gvisor/pkg/tcpip/link/pipe"
@@ -37,7 +32,7 @@ func prefixes(texts ...string) (list []netip.Prefix) {
 	return list
 }
 
-func newHost(t *testing.T, link netstack.LinkEndpoint, options stack.Options) *stack.Host {
+func newHost(t testing.TB, link netstack.LinkEndpoint, options stack.Options) *stack.Host {
 	t.Helper()
 	options.MLD.Logger = slog.New(slog.NewTextHandler(io.Discard, nil))
 	h, err := stack.New(link, options)
@@ -100,25 +95,9 @@ func TestADuplicateAddressIsAnError(t *testing.T) {
 	}
 }
 
-// flakyLink refuses writes while it is down.
-type flakyLink struct {
-	*channel.Endpoint
-	down     atomic.Bool
-	onLinkUp func()
-}
-
-func (l *flakyLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
-	if l.down.Load() {
-		return 0, &tcpip.ErrClosedForSend{}
-	}
-	return pkts.Len(), nil
-}
-
-func (l *flakyLink) OnLinkUp(f func()) { l.onLinkUp = f }
-
 func TestDADOutlastsALinkThatIsDown(t *testing.T) {
 	t.Parallel()
-	link := &flakyLink{Endpoint: channel.New(0, 1500, mac)}
+	link := newTestLink()
 	link.down.Store(true)
 	h := newHost(t, link, stack.Options{})
 	await(t, "true", func() string { return fmt.Sprint(h.MLD().Counters().WriteErrors > 6) })
@@ -132,7 +111,7 @@ func TestDADOutlastsALinkThatIsDown(t *testing.T) {
 }
 
 func TestGroupsAreReportedAgainWhenTheLinkComesBack(t *testing.T) {
-	link := &flakyLink{Endpoint: channel.New(0, 1500, mac)}
+	link := newTestLink()
 	h := newHost(t, link, stack.Options{SkipDAD: true, MLD: mldproto.Options{Robustness: 1}})
 	sent := func() string { return fmt.Sprint(h.MLD().Counters().ReportsSent) }
 	await(t, "1", sent)
@@ -141,7 +120,7 @@ func TestGroupsAreReportedAgainWhenTheLinkComesBack(t *testing.T) {
 }
 
 func TestCloseEndsTheWaitForReadiness(t *testing.T) {
-	link := &flakyLink{Endpoint: channel.New(0, 1500, mac)}
+	link := newTestLink()
 	link.down.Store(true)
 	h := newHost(t, link, stack.Options{})
 	h.Close()
@@ -150,31 +129,12 @@ func TestCloseEndsTheWaitForReadiness(t *testing.T) {
 	}
 }
 
-// advertise offers a default router and 2001:db8:1::/64, for so many seconds.
-func advertise(link *channel.Endpoint, seconds byte) {
-	from, prefix := tcpip.AddrFrom16([16]byte{0xfe, 0x80, 15: 1}), netip.MustParseAddr("2001:db8:1::")
-	body := header.ICMPv6(slices.Concat([]byte{134, 7: seconds, 15: 0}, []byte{3, 4, 64, 0xc0, 7: seconds, 11: seconds, 15: 0}, prefix.AsSlice()))
-	body.SetChecksum(header.ICMPv6Checksum(header.ICMPv6ChecksumParams{Header: body, Src: from, Dst: header.IPv6AllNodesMulticastAddress}))
-	ip := make(header.IPv6, header.IPv6MinimumSize)
-	ip.Encode(&header.IPv6Fields{
-		PayloadLength: uint16(len(body)), TransportProtocol: header.ICMPv6ProtocolNumber, HopLimit: 255,
-		SrcAddr: from, DstAddr: header.IPv6AllNodesMulticastAddress,
-	})
-	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithData(append(ip, body...))})
-	defer pkt.DecRef()
-	link.InjectInbound(header.IPv6ProtocolNumber, pkt)
-}
-
 func TestAdvertisementsGiveAddressesAndRoutes(t *testing.T) {
-	link := channel.New(0, 1500, mac)
-	link.LinkEPCapabilities = netstack.CapabilityResolutionRequired
-	h := newHost(t, link, stack.Options{Addresses: prefixes("2001:db8:1::1/64"), SkipDAD: true})
-	routes := func() string { return fmt.Sprint(h.Stack().GetRouteTable()) }
-	static := routes()
-
-	advertise(link, 200)
-	await(t, "[2001:db8:1::1/64 2001:db8:1::ff:fe00:5/64 fe80::ff:fe00:5/64]", func() string { return fmt.Sprint(h.Addresses()) })
-	await(t, "true", func() string { return fmt.Sprint(strings.Contains(routes(), "::/0 via fe80::1")) })
-	advertise(link, 0)
-	await(t, static, routes)
+	r := newRig(t, stack.Options{Addresses: prefixes("2001:db8:1::1/64"), SkipDAD: true})
+	static := r.routes()
+	r.advertise(routerA, 200, medium, prefixOption("2001:db8:1::", onLink|autonomous, 200))
+	equal(t, "addresses", fmt.Sprint(r.Addresses()), "[2001:db8:1::1/64 2001:db8:1::ff:fe00:5/64 fe80::ff:fe00:5/64]")
+	equal(t, "next hop", r.nextHop(far), routerA)
+	r.advertise(routerA, 0, medium, prefixOption("2001:db8:1::", onLink|autonomous, 0))
+	equal(t, "routes", r.routes(), static)
 }

@@ -1,0 +1,4 @@
+package stack
+
+// NewWithClock lets tests advance the time.
+var NewWithClock = newWithClock

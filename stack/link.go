@@ -1,0 +1,119 @@
+package stack
+
+import (
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// hostLink stands between netstack and the user's link. It shows autoconfig the
+// messages that netstack does not tell of, applies the advertised MTU, and hands
+// back what the host sends to itself.
+//
+// Netstack's HandleLocal option would do the last. But it looks up the source of
+// every packet received, and a promiscuous NIC then drops them all.
+type hostLink struct {
+	netstack.LinkEndpoint
+	nic    *nic
+	config *autoconfig
+}
+
+// MTU implements netstack.LinkEndpoint.
+func (l *hostLink) MTU() uint32 { return l.config.mtu.get() }
+
+// SupportedGSO implements netstack.GSOEndpoint, which embedding would hide.
+func (l *hostLink) SupportedGSO() netstack.SupportedGSO {
+	if link, ok := l.LinkEndpoint.(netstack.GSOEndpoint); ok {
+		return link.SupportedGSO()
+	}
+	return netstack.GSONotSupported
+}
+
+// GSOMaxSize implements netstack.GSOEndpoint.
+func (l *hostLink) GSOMaxSize() uint32 {
+	if link, ok := l.LinkEndpoint.(netstack.GSOEndpoint); ok {
+		return link.GSOMaxSize()
+	}
+	return 0
+}
+
+// WritePackets implements netstack.LinkEndpoint.
+func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
+	if pkts.Len() != 1 { // The NIC has no queue, so it writes one at a time.
+		return l.LinkEndpoint.WritePackets(pkts)
+	}
+	pkt := pkts.AsSlice()[0]
+	ip := header.IPv6(pkt.NetworkHeader().Slice())
+	if len(ip) < header.IPv6MinimumSize { // Netstack did not build it.
+		return l.LinkEndpoint.WritePackets(pkts)
+	}
+	switch to := ip.DestinationAddress(); {
+	case header.IsSolicitedNodeAddr(to):
+		return l.writeSolicitation(pkts)
+	case header.IsV6MulticastAddress(to):
+	case l.nic.isAssigned(to):
+		return l.loopBack(pkt)
+	case pkt.EgressRoute.NextHop.Len() != 0:
+		l.config.sendingThroughRouter(to)
+	}
+	return l.LinkEndpoint.WritePackets(pkts)
+}
+
+func (l *hostLink) writeSolicitation(pkts netstack.PacketBufferList) (n int, err tcpip.Error) {
+	pkt := pkts.AsSlice()[0]
+	packet := netstack.PayloadSince(pkt.NetworkHeader())
+	m, ok := parseNDP(packet.AsSlice())
+	packet.Release()
+	switch {
+	case !ok || m.kind != header.ICMPv6NeighborSolicit:
+	case m.from == header.IPv6Any:
+		err = l.config.prober.insist(m.target, func() (err tcpip.Error) {
+			n, err = l.LinkEndpoint.WritePackets(pkts)
+			return err
+		})
+		return n, err
+	case l.nic.isAssigned(m.target): // One of our addresses looks for another.
+		return l.loopBack(pkt)
+	}
+	return l.LinkEndpoint.WritePackets(pkts)
+}
+
+func (l *hostLink) loopBack(out *netstack.PacketBuffer) (int, tcpip.Error) {
+	in := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: netstack.BufferSince(out.NetworkHeader())})
+	defer in.DecRef()
+	in.RXChecksumValidated = true // It may have been left for the link to fill in.
+	l.nic.ip.HandlePacket(in)
+	return 1, nil
+}
+
+// Attach implements netstack.LinkEndpoint.
+func (l *hostLink) Attach(dispatcher netstack.NetworkDispatcher) {
+	if dispatcher != nil {
+		dispatcher = &ndpTap{dispatcher, l.config}
+	}
+	l.LinkEndpoint.Attach(dispatcher)
+}
+
+// ndpTap is netstack as the user's link sees it.
+type ndpTap struct {
+	netstack.NetworkDispatcher
+	config *autoconfig
+}
+
+// DeliverNetworkPacket implements netstack.NetworkDispatcher.
+func (t *ndpTap) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *netstack.PacketBuffer) {
+	if protocol == header.IPv6ProtocolNumber && mayBeICMP(pkt) {
+		packet, _ := pkt.Data().PullUp(pkt.Data().Size())
+		if m, ok := parseNDP(packet); ok && !t.config.receive(m) {
+			return
+		}
+	}
+	t.NetworkDispatcher.DeliverNetworkPacket(protocol, pkt)
+}
+
+// mayBeICMP is all that a datagram pays, so it reads one byte where it lies.
+func mayBeICMP(pkt *netstack.PacketBuffer) bool {
+	views, offset := pkt.AsViewList()
+	first, at := views.Front().AsSlice(), offset+pkt.HeaderSize()+header.IPv6NextHeaderOffset
+	return at >= len(first) || first[at] == uint8(header.ICMPv6ProtocolNumber)
+}

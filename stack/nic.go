@@ -1,0 +1,69 @@
+package stack
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// ipv6Endpoint is what the host needs of netstack's IPv6 on a NIC.
+type ipv6Endpoint interface {
+	netstack.ForwardingNetworkEndpoint
+	netstack.AddressableEndpoint
+	netstack.LinkAddressResolver
+	ipv6.NDPEndpoint
+}
+
+// nic is the host's NIC as its parts see it. They are made before the stack, which
+// takes them as options, so bind fills it in later.
+type nic struct {
+	stack *netstack.Stack
+	ip    ipv6Endpoint
+	bound atomic.Bool
+}
+
+// bind is called once the NIC exists, and before it is enabled.
+func (n *nic) bind(s *netstack.Stack) tcpip.Error {
+	endpoint, err := s.GetNetworkEndpoint(NIC, header.IPv6ProtocolNumber)
+	if err != nil {
+		return err
+	}
+	n.stack, n.ip = s, endpoint.(ipv6Endpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
+	n.bound.Store(true)
+	return nil
+}
+
+// enabled is the one method that may be called before bind.
+func (n *nic) enabled() bool { return n.bound.Load() && n.ip.Enabled() }
+
+// isHost reports whether the NIC heeds routers, as netstack does unless it forwards.
+func (n *nic) isHost() bool { return n.enabled() && !n.ip.Forwarding() }
+
+// isAssigned is false for an address that is still tentative, and for one that a
+// promiscuous NIC only answers for.
+func (n *nic) isAssigned(a tcpip.Address) bool {
+	endpoint := n.ip.AcquireAssignedAddress(a, false, netstack.NeverPrimaryEndpoint, true)
+	return endpoint != nil && endpoint.GetKind() == netstack.Permanent
+}
+
+// isTentative reports whether a is undergoing duplicate address detection.
+func (n *nic) isTentative(a tcpip.Address) bool {
+	isA := func(p tcpip.AddressWithPrefix) bool { return p.Address == a }
+	return n.enabled() && !n.isAssigned(a) && slices.ContainsFunc(n.ip.PermanentAddresses(), isA)
+}
+
+// assigned returns the addresses that are in use.
+func (n *nic) assigned() []tcpip.AddressWithPrefix {
+	return slices.DeleteFunc(n.ip.PermanentAddresses(), func(p tcpip.AddressWithPrefix) bool { return !n.isAssigned(p.Address) })
+}
+
+// multicast sends an IPv6 packet to a group, and reports whether the link took it.
+func (n *nic) multicast(packet header.IPv6) bool {
+	to := header.EthernetAddressFromMulticastIPv6Address(packet.DestinationAddress())
+	return n.stack.WritePacketToRemote(NIC, to, header.IPv6ProtocolNumber, buffer.MakeWithData(packet)) == nil
+}
