@@ -18,11 +18,16 @@ import (
 )
 
 // guestVariable makes the test binary a sandboxed guest, which has a TAP as
-// descriptor 3 and no network of its own.
+// descriptor 3 and no network of its own. With the value "state", it opens tap0
+// itself, and prints its state.
 const guestVariable = "TAPMLD_E2E_GUEST"
 
 func runGuest() int {
-	if err := guest(); err != nil {
+	job := guest
+	if os.Getenv(guestVariable) == "state" {
+		job = printState
+	}
+	if err := job(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return 1
 	}
@@ -105,6 +110,15 @@ func TestDevicesLeakNothing(t *testing.T) {
 		if !errors.Is(busyErr, tapdev.ErrBusy) || !errors.Is(kindErr, tapdev.ErrNotTAP) {
 			t.Fatalf("errors %v and %v", busyErr, kindErr)
 		}
+		_, bridgeErr := tapdev.Open("tap1", tapdev.Options{Bridge: "tap0"})
+		_, loopbackErr := tapdev.OpenInterface("lo", tapdev.Options{})
+		if !errors.Is(bridgeErr, tapdev.ErrNotBridge) || !errors.Is(loopbackErr, tapdev.ErrNotEthernet) {
+			t.Fatalf("errors %v and %v", bridgeErr, loopbackErr)
+		}
+		beside, err := tapdev.OpenInterface("tap0", tapdev.Options{})
+		must(t, err)
+		beside.Attach(new(frameCounter))
+		beside.Close()
 		host, err := stack.New(device, stack.Options{})
 		must(t, err)
 		inherited, err := exec.Command("ls", "-l", "/proc/self/fd").Output()

@@ -1,44 +1,56 @@
 package tapdev
 
 import (
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
-// Device is an open TAP device. It implements stack.LinkEndpoint, Ethernet
-// header included, and is safe for concurrent use.
+// port is the frame I/O of one kind of link.
+type port interface {
+	// read gives frames to the receiver until the port is closed or gone.
+	read(*receiver) error
+	// write sends or queues packets up to the first that fails, and never waits.
+	write([]*stack.PacketBuffer) (int, error)
+	// count fills in the port's own counters.
+	count(*Counters)
+	io.Closer
+}
+
+// Device is an open TAP device, interface or descriptor. It implements
+// stack.LinkEndpoint, Ethernet header included, and is safe for concurrent use.
 type Device struct {
-	name    string
-	file    *os.File
-	watch   io.Closer // nil if the device's state is not followed
+	kind, name string
+	port       port
+	watcher    io.Closer // nil if the device's state is not followed
+	station    *station
+	receiver   receiver
+	status     status
+	mtu        atomic.Uint32
+
 	workers sync.WaitGroup
 	done    chan struct{}
 
-	connectionless bool // file is a datagram or packet socket
-
-	mac        atomic.Pointer[[6]byte]
-	mtu        atomic.Uint32
-	dispatcher atomic.Pointer[stack.NetworkDispatcher]
-
-	mu       sync.Mutex
-	reading  bool
-	closed   bool
-	err      error
-	onClose  func()
-	onLinkUp []func()
+	mu      sync.Mutex
+	reading bool
+	closed  bool
+	err     error
+	onClose func()
 }
 
 var _ stack.LinkEndpoint = (*Device)(nil)
 
-func newDevice(name string, file *os.File, mac [6]byte, mtu uint32) *Device {
-	d := &Device{name: name, file: file, done: make(chan struct{})}
-	d.mac.Store(&mac)
+// newDevice takes the kind of device as its errors name it.
+func newDevice(kind, name string, p port, s *station, mtu uint32) *Device {
+	d := &Device{kind: kind, name: name, port: p, station: s, receiver: receiver{station: s}, done: make(chan struct{})}
 	d.mtu.Store(mtu)
 	return d
 }
@@ -66,13 +78,36 @@ func (d *Device) end(err error) {
 	}
 }
 
-// OnLinkUp has f called whenever the device comes up again or joins a bridge.
-// Give it mldproto's Interface.Announce. It runs on the device's own goroutine,
-// so it must not close the device.
-func (d *Device) OnLinkUp(f func()) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.onLinkUp = append(d.onLinkUp, f)
+// lose ends a device that is gone. After Close, this error comes second and is
+// not kept.
+func (d *Device) lose(cause error) {
+	d.end(fmt.Errorf("%s %q: %w (%w)", d.kind, d.name, ErrGone, cause))
+}
+
+// OnLinkUp has f called whenever the device comes up again, joins a bridge, or is
+// let through by its bridge's spanning tree. Give it mldproto's
+// Interface.Announce. It runs on the device's own goroutine, so it must not close
+// the device.
+func (d *Device) OnLinkUp(f func()) { d.status.subscribe(f) }
+
+// State returns what the kernel last said of the device.
+func (d *Device) State() State { return d.status.get() }
+
+// SharesMAC reports whether the kernel uses the device's MAC on the link too, as
+// it does by default on an existing interface. An address that is derived from
+// that MAC is then likely to be the kernel's.
+func (d *Device) SharesMAC() bool { return d.station.get().shared }
+
+// Counters returns how many frames the device has dropped since it was opened.
+func (d *Device) Counters() Counters {
+	c := Counters{
+		OtherVLAN: d.receiver.otherVLAN.Load(),
+		LastVLAN:  uint16(d.receiver.lastVLAN.Load()),
+		Malformed: d.receiver.malformed.Load(),
+		Looped:    d.receiver.looped.Load(),
+	}
+	d.port.count(&c)
+	return c
 }
 
 // Close removes the device's NIC from its stack, which can still send its last
@@ -93,9 +128,9 @@ func (d *Device) Close() {
 	d.closed = true
 	d.mu.Unlock()
 	if first {
-		_ = d.file.Close() // Nothing is buffered, so nothing can be lost.
-		if d.watch != nil {
-			_ = d.watch.Close()
+		_ = d.port.Close() // There is nobody to tell.
+		if d.watcher != nil {
+			_ = d.watcher.Close()
 		}
 	}
 	d.workers.Wait()
@@ -104,15 +139,15 @@ func (d *Device) Close() {
 // Attach implements stack.LinkEndpoint. The first call starts the reader.
 func (d *Device) Attach(dispatcher stack.NetworkDispatcher) {
 	if dispatcher == nil {
-		d.dispatcher.Store(nil)
+		d.receiver.dispatcher.Store(nil)
 		return
 	}
-	d.dispatcher.Store(&dispatcher)
+	d.receiver.dispatcher.Store(&dispatcher)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if !d.reading && !d.closed {
 		d.reading = true
-		d.spawn(d.read)
+		d.spawn(func() { d.lose(d.port.read(&d.receiver)) })
 	}
 }
 
@@ -125,7 +160,7 @@ func (d *Device) spawn(work func()) {
 }
 
 // IsAttached implements stack.LinkEndpoint.
-func (d *Device) IsAttached() bool { return d.dispatcher.Load() != nil }
+func (d *Device) IsAttached() bool { return d.receiver.dispatcher.Load() != nil }
 
 // Wait implements stack.LinkEndpoint. It returns at once: netstack calls it with
 // a lock that the reader may need, and goes on to call Close, which does wait.
@@ -145,13 +180,13 @@ func (d *Device) MTU() uint32 { return d.mtu.Load() }
 func (d *Device) SetMTU(mtu uint32) { d.mtu.Store(mtu) }
 
 // LinkAddress implements stack.LinkEndpoint.
-func (d *Device) LinkAddress() tcpip.LinkAddress { return tcpip.LinkAddress(d.mac.Load()[:]) }
+func (d *Device) LinkAddress() tcpip.LinkAddress { return d.station.get().address }
 
 // SetLinkAddress implements stack.LinkEndpoint. It ignores an address that is
 // not six bytes long.
 func (d *Device) SetLinkAddress(address tcpip.LinkAddress) {
 	if len(address) == header.EthernetAddressSize {
-		d.mac.Store((*[6]byte)([]byte(address)))
+		_ = d.station.setOwn([6]byte([]byte(address))) // Netstack takes no error, and the old address stays.
 	}
 }
 
@@ -162,3 +197,45 @@ func (d *Device) Capabilities() stack.LinkEndpointCapabilities {
 
 // ARPHardwareType implements stack.LinkEndpoint.
 func (d *Device) ARPHardwareType() header.ARPHardwareType { return header.ARPHardwareEther }
+
+// MaxHeaderLength implements stack.LinkEndpoint.
+func (d *Device) MaxHeaderLength() uint16 { return header.EthernetMinimumSize }
+
+// AddHeader implements stack.LinkEndpoint.
+func (d *Device) AddHeader(pkt *stack.PacketBuffer) {
+	eth := pkt.LinkHeader().Push(header.EthernetMinimumSize)
+	copy(eth[:6], pkt.EgressRoute.RemoteLinkAddress)
+	copy(eth[6:], d.LinkAddress())
+	eth[12], eth[13] = byte(pkt.NetworkProtocolNumber>>8), byte(pkt.NetworkProtocolNumber)
+}
+
+// ParseHeader implements stack.LinkEndpoint.
+func (d *Device) ParseHeader(pkt *stack.PacketBuffer) bool {
+	_, ok := pkt.LinkHeader().Consume(header.EthernetMinimumSize)
+	return ok
+}
+
+// WritePackets implements stack.LinkEndpoint. It leaves the packets unchanged. It
+// never waits, because netstack answers some packets from the goroutine that reads
+// them. Packets for a full link wait in a bounded queue, past which the error is
+// ErrNoBufferSpace.
+func (d *Device) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
+	n, err := d.port.write(pkts.AsSlice())
+	if err == nil {
+		return n, nil
+	}
+	return n, writeError(err)
+}
+
+// writeError keeps to the three errors that netstack's forwarding knows: it
+// panics on any other.
+func writeError(err error) tcpip.Error {
+	switch {
+	case errors.Is(err, syscall.ENOBUFS), errors.Is(err, syscall.ENOMEM):
+		return &tcpip.ErrNoBufferSpace{}
+	case errors.Is(err, syscall.EMSGSIZE):
+		return &tcpip.ErrMessageTooLong{}
+	default: // The device is down, gone or closed.
+		return &tcpip.ErrClosedForSend{}
+	}
+}

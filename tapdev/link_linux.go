@@ -2,177 +2,97 @@ package tapdev
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
-	"os"
-	"slices"
-	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// linkState is what the kernel says of a device.
-type linkState struct {
-	index  uint32
-	up     bool
-	live   bool   // up, with a carrier
-	master uint32 // the bridge that it is a port of, or zero
-	mtu    uint32
-	mac    []byte
+// From the kernel's if_bridge.h.
+const portForwarding = 3
+
+// link is what the kernel says of a device.
+type link struct {
+	index    int32
+	name     string
+	kind     string // the driver of a virtual device, such as "tun" or "bridge"
+	ethernet bool
+	mac      [6]byte
+	mtu      uint32
+
+	up, carrier bool
+	master      int32 // the bridge, bond or the like that it belongs to, or zero
+	bridged     bool  // that master is a bridge
+	held        bool  // that bridge does not forward its frames
+
+	multiQueue bool  // it is a TAP that can have several readers
+	queues     int32 // how many readers such a TAP has
 }
 
-// linkWatch is a routing socket, through which the kernel answers questions
-// about devices and tells of their changes.
-type linkWatch struct {
-	*os.File
-	buffer []byte
+// parseLink reads the body of an RTM_NEWLINK or RTM_DELLINK message. A bridge sends
+// its own about its ports, which say less.
+func parseLink(body []byte) (l link) {
+	if len(body) < unix.SizeofIfInfomsg {
+		return l
+	}
+	flags, attributes := binary.NativeEndian.Uint32(body[8:]), body[unix.SizeofIfInfomsg:]
+	info := find(attributes, unix.IFLA_LINKINFO)
+	l = link{
+		index:    asNumber(body[4:]),
+		name:     asText(find(attributes, unix.IFLA_IFNAME)),
+		kind:     asText(find(info, unix.IFLA_INFO_KIND)),
+		ethernet: binary.NativeEndian.Uint16(body[2:]) == unix.ARPHRD_ETHER,
+		mtu:      uint32(asNumber(find(attributes, unix.IFLA_MTU))),
+		up:       flags&unix.IFF_UP != 0,
+		carrier:  flags&unix.IFF_RUNNING != 0,
+		master:   asNumber(find(attributes, unix.IFLA_MASTER)),
+		bridged:  asText(find(info, unix.IFLA_INFO_SLAVE_KIND)) == "bridge",
+	}
+	copy(l.mac[:], find(attributes, unix.IFLA_ADDRESS))
+
+	var portState []byte
+	if l.bridged {
+		portState = find(info, unix.IFLA_INFO_SLAVE_DATA, unix.IFLA_BRPORT_STATE)
+	} else if body[0] == unix.AF_BRIDGE {
+		portState = find(attributes, unix.IFLA_PROTINFO, unix.IFLA_BRPORT_STATE)
+	}
+	l.held = portState != nil && asNumber(portState) != portForwarding
+
+	if data := find(info, unix.IFLA_INFO_DATA); l.kind == "tun" {
+		l.multiQueue = asNumber(find(data, unix.IFLA_TUN_MULTI_QUEUE)) != 0
+		l.queues = asNumber(find(data, unix.IFLA_TUN_NUM_QUEUES)) + asNumber(find(data, unix.IFLA_TUN_NUM_DISABLED_QUEUES))
+	}
+	return l
 }
 
-func newLinkWatch() (*linkWatch, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
-	if err != nil {
-		return nil, fmt.Errorf("open a routing socket: %w", err)
-	}
-	return &linkWatch{os.NewFile(uintptr(fd), "routing socket"), make([]byte, 32<<10)}, nil
+// works reports whether frames get through.
+func (l link) works() bool { return l.carrier && !l.held }
+
+// linkHeader returns a struct ifinfomsg that turns the given flags on.
+func linkHeader(index int32, flags uint32) []byte {
+	b := make([]byte, unix.SizeofIfInfomsg)
+	binary.NativeEndian.PutUint32(b[4:], uint32(index))
+	binary.NativeEndian.PutUint32(b[8:], flags)
+	binary.NativeEndian.PutUint32(b[12:], flags)
+	return b
 }
 
-func (w *linkWatch) ioctl(name string, f func(fd int, request *unix.Ifreq) error) error {
-	request, err := unix.NewIfreq(name)
-	if err != nil {
-		return err
-	}
-	return control(w.File, func(fd int) error { return f(fd, request) })
+// link returns the device of this index, or ENODEV.
+func (s *routeSocket) link(in namespace, index int32) (link, error) {
+	body, err := s.call(unix.RTM_GETLINK, 0, linkHeader(index, 0), in.attribute())
+	return parseLink(body), err
 }
 
-func (w *linkWatch) setUp(name string) error {
-	return w.ioctl(name, func(fd int, request *unix.Ifreq) error {
-		if err := unix.IoctlIfreq(fd, unix.SIOCGIFFLAGS, request); err != nil || request.Uint16()&unix.IFF_UP != 0 {
-			return err
-		}
-		request.SetUint16(request.Uint16() | unix.IFF_UP)
-		return unix.IoctlIfreq(fd, unix.SIOCSIFFLAGS, request)
-	})
+// linkNamed returns the device of this name, or ENODEV.
+func (s *routeSocket) linkNamed(in namespace, name string) (link, error) {
+	body, err := s.call(unix.RTM_GETLINK, 0, linkHeader(0, 0), in.attribute(), attribute(unix.IFLA_IFNAME, []byte(name+"\x00")))
+	return parseLink(body), err
 }
 
-// indexOf returns the device's index, or ENODEV.
-func (w *linkWatch) indexOf(name string) (index uint32, err error) {
-	err = w.ioctl(name, func(fd int, request *unix.Ifreq) error {
-		err := unix.IoctlIfreq(fd, unix.SIOCGIFINDEX, request)
-		index = request.Uint32()
-		return err
-	})
-	return index, err
-}
-
-// subscribe starts the news of changes, and returns the device's state.
-func (w *linkWatch) subscribe(name string) (linkState, error) {
-	index, err := w.indexOf(name)
-	if err != nil {
-		return linkState{}, err
-	}
-	err = control(w.File, func(fd int) error {
-		return unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: unix.RTMGRP_LINK})
-	})
-	if err == nil {
-		err = w.ask(index)
-	}
-	if err != nil {
-		return linkState{}, fmt.Errorf("follow its state: %w", err)
-	}
-	state, _, err := w.next(index)
-	if err != nil || !state.up || state.live {
-		return state, err
-	}
-
-	// The kernel can take a second to notice that we are the carrier. Until then a
-	// bridge drops our frames, and a lost DAD probe is not sent again.
-	if err := w.SetReadDeadline(time.Now().Add(1500 * time.Millisecond)); err != nil {
-		return state, err
-	}
-	for !state.live {
-		later, _, err := w.next(index)
-		if err != nil {
-			break // It is not live yet, or gone: the device's goroutines will tell.
-		}
-		state = later
-	}
-	return state, w.SetReadDeadline(time.Time{})
-}
-
-// ask has the kernel send the device's state.
-func (w *linkWatch) ask(index uint32) error {
-	request := make([]byte, unix.SizeofNlMsghdr+unix.SizeofIfInfomsg)
-	binary.NativeEndian.PutUint32(request, uint32(len(request)))
-	binary.NativeEndian.PutUint16(request[4:], unix.RTM_GETLINK)
-	binary.NativeEndian.PutUint16(request[6:], unix.NLM_F_REQUEST)
-	binary.NativeEndian.PutUint32(request[unix.SizeofNlMsghdr+4:], index)
-	_, err := w.Write(request)
+func (s *routeSocket) setLink(index int32, attributes ...[]byte) error {
+	_, err := s.call(unix.RTM_SETLINK, unix.NLM_F_ACK, append([][]byte{linkHeader(index, 0)}, attributes...)...)
 	return err
 }
 
-// next waits for news of the device, and reports whether some before it was lost.
-func (w *linkWatch) next(index uint32) (_ linkState, missed bool, _ error) {
-	for {
-		n, err := w.Read(w.buffer)
-		if errors.Is(err, unix.ENOBUFS) {
-			missed, err = true, w.ask(index)
-		}
-		if err != nil {
-			return linkState{}, false, err
-		}
-		messages, _ := syscall.ParseNetlinkMessage(w.buffer[:n]) // Only another device's can be too long.
-		for _, m := range messages {
-			if m.Header.Type == unix.NLMSG_ERROR {
-				return linkState{}, false, ErrGone
-			}
-			if state, ok := parseLink(m); ok && state.index == index {
-				return state, missed, nil
-			}
-		}
-	}
-}
-
-func parseLink(m syscall.NetlinkMessage) (linkState, bool) {
-	if m.Header.Type != unix.RTM_NEWLINK || len(m.Data) < unix.SizeofIfInfomsg || m.Data[0] != unix.AF_UNSPEC {
-		return linkState{}, false
-	}
-	flags := binary.NativeEndian.Uint32(m.Data[8:])
-	state := linkState{index: binary.NativeEndian.Uint32(m.Data[4:]), up: flags&unix.IFF_UP != 0}
-	state.live = state.up && flags&unix.IFF_RUNNING != 0
-	attributes, err := syscall.ParseNetlinkRouteAttr(&m)
-	for _, a := range attributes {
-		switch {
-		case a.Attr.Type == unix.IFLA_ADDRESS:
-			state.mac = slices.Clone(a.Value)
-		case a.Attr.Type == unix.IFLA_MTU && len(a.Value) == 4:
-			state.mtu = binary.NativeEndian.Uint32(a.Value)
-		case a.Attr.Type == unix.IFLA_MASTER && len(a.Value) == 4:
-			state.master = binary.NativeEndian.Uint32(a.Value)
-		}
-	}
-	return state, err == nil && state.mtu != 0
-}
-
-// follow acts on the device's changes until the watch is closed. It is the
-// reader that finds a device deleted.
-func (d *Device) follow(w *linkWatch, was linkState) {
-	for {
-		state, missed, err := w.next(was.index)
-		if err != nil {
-			return
-		}
-		if state.mtu != was.mtu {
-			d.SetMTU(state.mtu)
-		}
-		if state.live && (missed || !was.live || state.master != was.master) {
-			d.mu.Lock()
-			callbacks := d.onLinkUp
-			d.mu.Unlock()
-			for _, f := range callbacks {
-				f()
-			}
-		}
-		was = state
-	}
+func (s *routeSocket) setUp(index int32) error {
+	_, err := s.call(unix.RTM_SETLINK, unix.NLM_F_ACK, linkHeader(index, unix.IFF_UP))
+	return err
 }

@@ -9,12 +9,12 @@ import (
 	"runtime"
 )
 
-var errNotLinux = fmt.Errorf("%w: TAP devices need Linux, and this is %s", errors.ErrUnsupported, runtime.GOOS)
+var errNotLinux = fmt.Errorf("%w: TAP devices and packet sockets need Linux, and this is %s", errors.ErrUnsupported, runtime.GOOS)
 
 func open(string, Options) (*Device, error) { return nil, errNotLinux }
 
 func adopt(*os.File, Options) (*Device, error) { return nil, errNotLinux }
 
-func (*Device) newFrameReader() func() ([]byte, error) {
-	return func() ([]byte, error) { return nil, errNotLinux }
-}
+func openInterface(string, Options) (*Device, error) { return nil, errNotLinux }
+
+func isTAP(string) (exists, tap bool, err error) { return false, false, errNotLinux }

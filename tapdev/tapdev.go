@@ -1,9 +1,10 @@
-// Package tapdev makes a Linux TAP device a netstack link endpoint. It knows
-// Ethernet and the device, and nothing of IPv6 or MLD.
+// Package tapdev makes a Linux network device a netstack link endpoint: a TAP
+// device ([Open]), an existing Ethernet interface ([OpenInterface]), or a
+// descriptor from another process ([FromFile]). It knows nothing of MLD.
 //
 // It stands in for netstack's fdbased, whose reader stops for good at the first
 // frame addressed to another station, and every bridge floods such frames. It
-// also follows the device's MTU and tells when the link comes back.
+// also follows the device's MTU and state, and tells when the link comes back.
 //
 // The package builds everywhere, but outside Linux it can open nothing.
 package tapdev
@@ -27,19 +28,28 @@ var (
 	ErrBusy     = errors.New("device is busy")
 	ErrNotTAP   = errors.New("not a single-queue TAP device")
 
+	ErrNoInterface = errors.New("no such interface")
+	ErrNotEthernet = errors.New("not an Ethernet interface")
+	ErrNotBridge   = errors.New("not a bridge")
+
 	// ErrGone comes from [Device.Err] once the device has been deleted.
 	ErrGone = errors.New("device is gone")
 )
 
 // Options sets up a [Device].
 type Options struct {
-	// MAC is netstack's address on the link; the kernel's side of the device has
-	// its own. By default it is made from that one, so it stays the same for as
-	// long as the device exists.
+	// MAC is netstack's address on the link. The kernel's side of a TAP has an
+	// address of its own, and the default is made from that one, so it stays the
+	// same for as long as the device exists. For [OpenInterface], the default is the
+	// interface's own address.
 	MAC net.HardwareAddr
 
-	// MTU is for [FromFile], and defaults to 1500. [Open] takes the device's.
+	// MTU is for [FromFile], and defaults to 1500. The others take the device's.
 	MTU int
+
+	// Bridge is for [Open], which makes the TAP a port of this bridge and gives it
+	// the bridge's MTU. The bridge must exist, and keeps its MAC.
+	Bridge string
 }
 
 // Open creates the named TAP device, or attaches to one that exists, and brings
@@ -58,6 +68,35 @@ func Open(name string, options Options) (*Device, error) {
 	return d, nil
 }
 
+// OpenInterface carries IPv6 over an existing Ethernet interface, beside the
+// kernel. It needs CAP_NET_RAW alone, and leaves the interface's settings and the
+// machine's own traffic as they are. The device hears all IPv6 multicast on the
+// link, including what the machine itself sends there.
+//
+// The interface is in the network namespace of the calling thread.
+func OpenInterface(name string, options Options) (*Device, error) {
+	if err := cmp.Or(checkName(name), options.check(), options.checkNoBridge()); err != nil {
+		return nil, fmt.Errorf("open interface %q: %w", name, err)
+	}
+	d, err := openInterface(name, options)
+	if err != nil {
+		return nil, fmt.Errorf("open interface %q: %w", name, err)
+	}
+	return d, nil
+}
+
+// IsTAP reports whether the calling thread's network namespace has a device of
+// this name, and whether that is a TAP device. It needs no privilege.
+func IsTAP(name string) (exists, tap bool, err error) {
+	if err = checkName(name); err == nil {
+		exists, tap, err = isTAP(name)
+	}
+	if err != nil {
+		return false, false, fmt.Errorf("look for the device %q: %w", name, err)
+	}
+	return exists, tap, nil
+}
+
 // FromFile uses a descriptor that another process opened, as sandboxes do: a
 // TAP device set up with IFF_NO_PI, or a socket that carries one Ethernet frame
 // a packet. On success it owns f and has closed it; it works on a copy.
@@ -67,7 +106,7 @@ func FromFile(f *os.File, options Options) (*Device, error) {
 	if f == nil {
 		return nil, fmt.Errorf("use a nil file as a TAP: %w", os.ErrInvalid)
 	}
-	if err := options.check(); err != nil {
+	if err := cmp.Or(options.check(), options.checkNoBridge()); err != nil {
 		return nil, fmt.Errorf("use %s as a TAP: %w", f.Name(), err)
 	}
 	d, err := adopt(f, options)
@@ -92,10 +131,20 @@ func (o Options) check() error {
 	if o.MTU != 0 && (o.MTU < 1280 || o.MTU > 65535) {
 		return fmt.Errorf("MTU %d is not between 1280 and 65535", o.MTU)
 	}
+	if err := checkName(o.Bridge); err != nil && o.Bridge != "" {
+		return fmt.Errorf("bridge %q: %w", o.Bridge, err)
+	}
 	return nil
 }
 
-// mac returns the address to use on a device whose kernel side has the address
+func (o Options) checkNoBridge() error {
+	if o.Bridge != "" {
+		return fmt.Errorf("only a TAP that is opened by name can join the bridge %q", o.Bridge)
+	}
+	return nil
+}
+
+// mac returns the address to use on a TAP whose kernel side has the address
 // peer, which may be unknown.
 func (o Options) mac(peer []byte) [6]byte {
 	if o.MAC != nil {

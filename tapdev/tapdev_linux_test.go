@@ -86,6 +86,32 @@ func TestOnlyOurFramesAreDeliveredAndNoneStopsTheReader(t *testing.T) {
 	}
 }
 
+func TestDropsAreCountedByReason(t *testing.T) {
+	device, in, far := newDevice(t, unix.SOCK_SEQPACKET)
+	const toAll = "\x33\x33\x00\x00\x00\x01"
+	probe := strings.Repeat("\x00", 6) + "\x3a" + strings.Repeat("\x00", 33) + "\x87"
+	for _, frame := range []string{
+		"runt", toAll + other + "\x81\x00\x00", strings.Repeat("long", 20000),
+		toAll + other + "\x81\x00\xa0\x07\x86\xddVLAN 7", toAll + other + "\x88\xa8\x00\x00\x81\x00\x00\x09\x86\xddVLAN 9",
+		toAll + ours + "\x86\xddour own", toAll + ours + "\x86\xdd" + probe, ours + other + "\x81\x00\xa0\x00\x86\xddpriority",
+	} {
+		if _, err := far.WriteString(frame); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, want := range []string{probe, "priority"} {
+		if got := <-in; got != want {
+			t.Errorf("delivered %q, want %q", got, want)
+		}
+	}
+	if got, want := device.Counters(), (tapdev.Counters{Malformed: 3, OtherVLAN: 2, LastVLAN: 9, Looped: 1}); got != want {
+		t.Errorf("counted %+v, want %+v", got, want)
+	}
+	if device.State().Known || device.SharesMAC() {
+		t.Errorf("a descriptor has the state %+v, or shares its MAC", device.State())
+	}
+}
+
 func TestFramesAreWrittenWithTheirHeader(t *testing.T) {
 	device, _, far := newDevice(t, unix.SOCK_SEQPACKET)
 	if err := write(device, "payload"); err != nil {
@@ -95,25 +121,6 @@ func TestFramesAreWrittenWithTheirHeader(t *testing.T) {
 	n, err := far.Read(frame)
 	if want := other + ours + "\x86\xddpayload"; err != nil || !bytes.Equal(frame[:n], []byte(want)) {
 		t.Errorf("wrote %q (%v), want %q", frame[:n], err, want)
-	}
-}
-
-func TestCloseEndsAnIdleReadAndABlockedWrite(t *testing.T) {
-	device, _, far := newDevice(t, unix.SOCK_SEQPACKET)
-	failed := make(chan tcpip.Error)
-	go func() {
-		var err tcpip.Error
-		for err == nil {
-			err = write(device, "nobody reads this")
-		}
-		failed <- err
-	}()
-	if _, err := far.Read(make([]byte, 100)); err != nil {
-		t.Fatal(err)
-	}
-	device.Close()
-	if _, closed := (<-failed).(*tcpip.ErrClosedForSend); !closed || !errors.Is(device.Err(), os.ErrClosed) {
-		t.Errorf("write refused as closed: %t; Err is %v", closed, device.Err())
 	}
 }
 
@@ -147,7 +154,7 @@ func TestBadNamesAndFilesAreRefused(t *testing.T) {
 	}
 
 	near, _ := socketPair(t, unix.SOCK_SEQPACKET)
-	for want, options := range map[string]tapdev.Options{"MAC": {MAC: net.HardwareAddr{1, 0, 0, 0, 0, 1}}, "MTU": {MTU: 576}} {
+	for want, options := range map[string]tapdev.Options{"MAC": {MAC: net.HardwareAddr{1, 0, 0, 0, 0, 1}}, "MTU": {MTU: 576}, "bridge": {Bridge: "br0"}} {
 		if _, err := tapdev.FromFile(near, options); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("a bad %s: error %v", want, err)
 		}

@@ -1,0 +1,124 @@
+package tapdev
+
+import (
+	"cmp"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// receiveBuffer holds a burst of several thousand frames. The kernel doubles it for
+// its own bookkeeping, and takes the memory only as frames queue up.
+const receiveBuffer = 8 << 20
+
+// packetPort is a packet socket. It shows frames as the kernel holds them, so each
+// comes with a virtio header that describes its offloads, and with its VLAN tag in
+// a control message.
+//
+// It reads with recvmmsg rather than from a mapped ring. The ring's third version
+// holds frames back until a block is full, and its second has slots of one size,
+// whereas a merged frame is forty times as large as a plain one.
+type packetPort struct {
+	*writer
+	overflowed atomic.Uint64
+}
+
+func newPacketPort(socket descriptor) (*packetPort, error) {
+	err := socket.control(func(fd int) error {
+		return cmp.Or(unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1), unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1))
+	})
+	if err != nil {
+		return nil, err
+	}
+	_ = socket.control(growReceiveBuffer) // A small buffer works too.
+	// Our own frames are finished, which a header of zeros says.
+	return &packetPort{writer: newWriter(socket, true, make([]byte, virtioHeaderSize))}, nil
+}
+
+// growReceiveBuffer passes the machine's limit if it has CAP_NET_ADMIN, and goes up
+// to that limit otherwise.
+func growReceiveBuffer(fd int) error {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) == nil {
+		return nil
+	}
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
+}
+
+// read uses raw system calls, for the reason that [filePort.read] gives.
+func (p *packetPort) read(r *receiver) error {
+	b := newBatch()
+	var n uintptr
+	var errno unix.Errno
+	try := func(fd uintptr) bool {
+		n, _, errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.messages)), batchSize, unix.MSG_DONTWAIT, 0, 0)
+		return errno != unix.EAGAIN
+	}
+	for {
+		if err := p.conn.Read(try); err != nil {
+			return err
+		}
+		switch errno {
+		case 0:
+			for i := range int(n) {
+				b.hand(i, r)
+			}
+		case unix.EINVAL: // The kernel dropped a frame that a virtio header cannot describe.
+			r.malformed.Add(1)
+		case unix.EINTR, unix.ENETDOWN: // The socket works again when its interface does.
+		default:
+			return errno
+		}
+	}
+}
+
+func (p *packetPort) count(c *Counters) {
+	p.writer.count(c)
+	_ = p.control(func(fd int) error { // Once it is closed, the total stands.
+		stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS)
+		if err == nil {
+			p.overflowed.Add(uint64(stats.Drops)) // Asking resets the kernel's count.
+		}
+		return err
+	})
+	c.Overflowed = p.overflowed.Load()
+}
+
+// batch is the memory that one recvmmsg fills.
+type batch struct {
+	messages [batchSize]message
+	pieces   [batchSize]unix.Iovec
+	controls [batchSize]struct {
+		unix.Cmsghdr
+		unix.TpacketAuxdata
+	}
+	// Most of each slot is touched only by merged frames, and takes no memory before.
+	slots *[batchSize][virtioHeaderSize + maxFrame]byte
+}
+
+func newBatch() *batch {
+	b := &batch{slots: new([batchSize][virtioHeaderSize + maxFrame]byte)}
+	for i := range b.messages {
+		b.pieces[i].Base = &b.slots[i][0]
+		b.pieces[i].SetLen(len(b.slots[i]))
+		m := &b.messages[i]
+		m.Iov, m.Control = &b.pieces[i], (*byte)(unsafe.Pointer(&b.controls[i]))
+		m.SetIovlen(1)
+		m.SetControllen(int(unsafe.Sizeof(b.controls[i])))
+	}
+	return b
+}
+
+// hand gives the frame in a slot to the receiver.
+func (b *batch) hand(i int, r *receiver) {
+	m, slot, control := &b.messages[i], b.slots[i][:], &b.controls[i]
+	if m.Flags&unix.MSG_TRUNC != 0 || m.length < virtioHeaderSize {
+		r.malformed.Add(1)
+		return
+	}
+	var vlan uint16
+	if control.Level == unix.SOL_PACKET && control.Status&unix.TP_STATUS_VLAN_VALID != 0 {
+		vlan = control.Vlan_tci & vlanMask
+	}
+	r.receive(slot[virtioHeaderSize:m.length], parseOffload(slot), vlan)
+}

@@ -1,0 +1,62 @@
+package tapdev
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+)
+
+// identity is how a device is known on its link.
+type identity struct {
+	mac     [6]byte
+	address tcpip.LinkAddress // the same, as netstack wants it
+	shared  bool              // the kernel uses this MAC too
+}
+
+// station keeps a device's identity while either side changes its MAC.
+type station struct {
+	// apply, if there is one, prepares the port for a new identity.
+	apply   func(identity) error
+	current atomic.Pointer[identity]
+
+	mu     sync.Mutex
+	own    [6]byte // zero to use the kernel's, whatever that is
+	kernel [6]byte // zero if it is unknown
+}
+
+func newStation(own, kernel [6]byte) *station {
+	s := new(station)
+	_ = s.setLocked(own, kernel) // Only apply can fail.
+	return s
+}
+
+func (s *station) get() *identity { return s.current.Load() }
+
+func (s *station) setOwn(mac [6]byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.setLocked(mac, s.kernel)
+}
+
+func (s *station) setKernel(mac [6]byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.setLocked(s.own, mac)
+}
+
+func (s *station) setLocked(own, kernel [6]byte) error {
+	mac := own
+	if own == [6]byte{} {
+		mac = kernel
+	}
+	next := identity{mac: mac, address: tcpip.LinkAddress(mac[:]), shared: mac == kernel}
+	if old := s.get(); s.apply != nil && *old != next {
+		if err := s.apply(next); err != nil {
+			return err
+		}
+	}
+	s.own, s.kernel = own, kernel
+	s.current.Store(&next)
+	return nil
+}
