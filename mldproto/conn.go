@@ -3,7 +3,6 @@ package mldproto
 import (
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
 	"sync/atomic"
@@ -11,9 +10,10 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
-	"gvisor.dev/gvisor/pkg/tcpip/ports"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/waiter"
+
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
 // Conn is an IPv6 UDP socket with source filters. Of multicast it receives only
@@ -24,8 +24,10 @@ import (
 // route and a datagram too long are the errors of package syscall.
 type Conn struct {
 	socket
-	udp  tcpip.Endpoint
-	gate *gate
+	protocol *netstack.Protocol
+	udp      tcpip.Endpoint
+	port     uint16
+	unbind   func()
 
 	// multicastNIC is kept here, as netstack's option for it differs between versions.
 	multicastNIC atomic.Int32
@@ -37,121 +39,61 @@ type Conn struct {
 
 var _ net.PacketConn = (*Conn)(nil)
 
-// sharedPort is the flags of a socket with SO_REUSEADDR and SO_REUSEPORT.
-var (
-	sharedPort = ports.Flags{MostRecent: true, LoadBalanced: true}
-	ipv6Only   = []tcpip.NetworkProtocolNumber{header.IPv6ProtocolNumber}
-)
-
 // ListenUDP opens a socket on port, or on a free one if port is zero. It shares
 // the port with other Conns, and with netstack sockets that set ReuseAddress or
 // ReusePort.
 func ListenUDP(s *stack.Stack, port uint16) (*Conn, error) {
-	p, err := protocolOf(s)
+	p, err := netstack.ProtocolOf(s)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{socket: socket{protocol: p}, done: make(chan struct{})}
+	c := &Conn{socket: socket{p.NewSocket()}, protocol: p, done: make(chan struct{})}
 	c.read.init(&c.queue, waiter.ReadableEvents)
 	c.written.init(&c.queue, waiter.WritableEvents)
 	var stackErr tcpip.Error
 	if c.udp, stackErr = s.NewEndpoint(header.UDPProtocolNumber, header.IPv6ProtocolNumber, &c.queue); stackErr != nil {
 		return nil, fmt.Errorf("listen on UDP: %v; is udp.NewProtocol in the stack's TransportProtocols?", stackErr)
 	}
-	if stackErr = c.bind(port); stackErr != nil {
+	if c.port, c.unbind, stackErr = netstack.BindUDP(c.udp, port, c.filters, func() { _, _ = c.shut() }); stackErr != nil {
 		c.udp.Close()
 		return nil, fmt.Errorf("listen on UDP port %d: %w", port, goError(stackErr))
 	}
 	return c, nil
 }
 
-// bind binds the UDP endpoint, then puts a gate in its place: netstack would
-// hand it every multicast datagram to the port.
-func (c *Conn) bind(port uint16) tcpip.Error {
-	s, options := c.protocol.stack, c.udp.SocketOptions()
-	options.SetV6Only(true)
-	options.SetIPv6ReceivePacketInfo(true)
-	options.SetReuseAddress(true)
-	options.SetReusePort(true)
-	if port == 0 {
-		// With the flags above, netstack would count a shared port as free.
-		reservation := ports.Reservation{Networks: ipv6Only, Transport: header.UDPProtocolNumber}
-		free, err := s.ReservePort(s.SecureRNG(), reservation, nil)
-		if err != nil {
-			return err
-		}
-		port, reservation.Port = free, free
-		s.ReleasePort(reservation)
-	}
-	if err := c.udp.Bind(tcpip.FullAddress{Port: port}); err != nil {
-		return err
-	}
-
-	bound, ok := c.udp.(stack.TransportEndpoint)
-	if !ok {
-		return &tcpip.ErrNotSupported{}
-	}
-	c.gate = &gate{bound, c, stack.TransportEndpointID{LocalPort: port}}
-	s.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, c.gate.id, bound, sharedPort, 0)
-	for { // Drop what came in unfiltered.
-		if _, err := c.udp.Read(io.Discard, tcpip.ReadOptions{}); err != nil {
-			break
-		}
-	}
-	return s.RegisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, c.gate.id, c.gate, sharedPort, 0)
-}
-
-// gate stands between netstack's demultiplexer and a Conn's UDP endpoint.
-type gate struct {
-	stack.TransportEndpoint
-	conn *Conn
-	id   stack.TransportEndpointID
-}
-
-func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffer) {
-	if header.IsV6MulticastAddress(id.LocalAddress) {
-		e := g.conn.protocol.endpoint(pkt.NICID)
-		if e == nil || !e.socketAdmits(&g.conn.socket, id.LocalAddress.As16(), id.RemoteAddress.As16()) {
-			return
-		}
-	}
-	g.TransportEndpoint.HandlePacket(id, pkt)
-}
-
-// Abort comes from closing the stack, which goes on to wait for all leaves.
-func (g *gate) Abort() { _, _ = g.conn.shut() }
-
 // Close leaves all groups, ends any reads and writes with [ErrClosed], and waits
 // for the leaves to be sent.
 func (c *Conn) Close() error {
-	left, err := c.shut()
-	flushAll(left)
+	flush, err := c.shut()
+	if err == nil {
+		flush()
+	}
 	return c.opError("close", nil, err)
 }
 
-func (c *Conn) shut() ([]*endpoint, error) {
-	left, err := c.close()
+func (c *Conn) shut() (flush func(), err error) {
+	flush, err = c.filters.Close()
 	if err != nil {
 		return nil, err
 	}
 	close(c.done)
-	c.protocol.stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, c.gate.id, c.gate, sharedPort, 0)
+	c.unbind()
 	c.udp.Close()
 	c.read.setDeadline(noDeadline)
 	c.written.setDeadline(noDeadline)
-	return left, nil
+	return flush, nil
 }
 
 // LocalAddr returns the port, as a *[net.UDPAddr].
 func (c *Conn) LocalAddr() net.Addr {
-	return net.UDPAddrFromAddrPort(netip.AddrPortFrom(netip.IPv6Unspecified(), c.gate.id.LocalPort))
+	return net.UDPAddrFromAddrPort(netip.AddrPortFrom(netip.IPv6Unspecified(), c.port))
 }
 
 // SetMulticastInterface sets the NIC that datagrams to a group leave on. With
 // zero, the default, the stack's routes decide.
 func (c *Conn) SetMulticastInterface(nic tcpip.NICID) error {
-	if nic != 0 && c.protocol.endpoint(nic) == nil {
-		return c.opError("set", nil, unknownNIC(nic))
+	if _, err := c.protocol.NIC(nic); nic != 0 && err != nil {
+		return c.opError("set", nil, err)
 	}
 	return c.set(func() tcpip.Error {
 		c.multicastNIC.Store(int32(nic))

@@ -82,13 +82,9 @@ func (c *Conn) fullAddress(to net.Addr) (tcpip.FullAddress, error) {
 	if udp.Zone == "" {
 		return full, nil
 	}
-	for _, e := range c.protocol.allEndpoints() {
-		if udp.Zone == e.nic.Name() || udp.Zone == strconv.Itoa(int(e.id)) {
-			full.NIC = e.id
-			return full, nil
-		}
-	}
-	return full, fmt.Errorf("%w %q", ErrUnknownNIC, udp.Zone)
+	var err error
+	full.NIC, err = c.protocol.Zone(udp.Zone)
+	return full, err
 }
 
 // SetDeadline sets both deadlines. They are in real time, not the stack's.

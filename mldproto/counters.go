@@ -1,8 +1,8 @@
 package mldproto
 
 import (
-	"maps"
-
+	"github.com/tapmld/tapmld/mldproto/internal/node"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
@@ -24,7 +24,7 @@ const (
 	DropVersion           DropReason = "version"            // of a version that the options rule out
 )
 
-var verdictReasons = map[wire.Verdict]DropReason{
+var dropReasons = [node.Drops]DropReason{
 	wire.BadLength:         DropLength,
 	wire.BadOptions:        DropOptions,
 	wire.Fragmented:        DropFragment,
@@ -34,14 +34,8 @@ var verdictReasons = map[wire.Verdict]DropReason{
 	wire.BadSource:         DropSource,
 	wire.UnspecifiedSource: DropUnspecifiedSource,
 	wire.BadGroup:          DropGroup,
-}
-
-func noDrops() map[DropReason]uint64 {
-	dropped := map[DropReason]uint64{DropNotForUs: 0, DropVersion: 0}
-	for _, reason := range verdictReasons {
-		dropped[reason] = 0
-	}
-	return dropped
+	node.NotForUs:          DropNotForUs,
+	node.WrongVersion:      DropVersion,
 }
 
 // Counters counts what has happened on a NIC since it was made.
@@ -77,36 +71,29 @@ type Counters struct {
 
 // Counters returns the NIC's counters.
 func (i *Interface) Counters() Counters {
-	e := i.endpoint
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	c := e.counters
-	c.Dropped = maps.Clone(c.Dropped)
-	c.DatagramsFiltered = e.filtered.Load()
-	c.GroupLimit, c.SourceLimit = e.table.Stats.GroupLimit, e.table.Stats.SourceLimit
-	l, r := e.listener.Stats, e.routerStats
-	c.QueriedSourceLimit, c.AnswerRateLimit, c.BacklogLimit = l.QueriedSourceLimit, l.AnswerRateLimit, l.BacklogLimit
-	c.RouterGroupLimit, c.RouterSourceLimit, c.RouterTrackingLimit = r.GroupLimit, r.SourceLimit, r.TrackingLimit
-	c.RouterIgnoredRecords = r.IgnoredRecords
-	return c
-}
+	var c node.Counters
+	i.nic.Do(func(n *node.Node, _ sched.Time) { c = n.Counters() })
+	dropped := map[DropReason]uint64{}
+	for drop, reason := range dropReasons {
+		if reason != "" {
+			dropped[reason] = c.Dropped[drop]
+		}
+	}
+	return Counters{
+		QueriesReceived: c.Received.Queries, ReportsReceived: c.Received.Reports, DonesReceived: c.Received.Dones,
+		QueriesSent: c.Sent.Queries, ReportsSent: c.Sent.Reports, DonesSent: c.Sent.Dones,
 
-// countLocked counts a message that was sent or received, and tells watchers.
-func (e *endpoint) countLocked(kind EventKind, m *wire.Message) {
-	c := &e.counters
-	queries, reports, dones := &c.QueriesReceived, &c.ReportsReceived, &c.DonesReceived
-	if kind == EventSent {
-		queries, reports, dones = &c.QueriesSent, &c.ReportsSent, &c.DonesSent
-	}
-	switch {
-	case m.Type.IsQuery():
-		*queries++
-	case m.Type == wire.Done:
-		*dones++
-	default:
-		*reports++
-	}
-	if e.watchedLocked() {
-		e.emitLocked(Event{Kind: kind, Message: exportMessage(m)})
+		Dropped:              dropped,
+		WriteErrors:          c.WriteErrors,
+		DatagramsFiltered:    i.nic.Datagrams.Filtered.Load(),
+		GroupLimit:           c.Filter.GroupLimit,
+		SourceLimit:          c.Filter.SourceLimit,
+		QueriedSourceLimit:   c.Listener.QueriedSourceLimit,
+		AnswerRateLimit:      c.Listener.AnswerRateLimit,
+		BacklogLimit:         c.Listener.BacklogLimit,
+		RouterGroupLimit:     c.Router.GroupLimit,
+		RouterSourceLimit:    c.Router.SourceLimit,
+		RouterTrackingLimit:  c.Router.TrackingLimit,
+		RouterIgnoredRecords: c.Router.IgnoredRecords,
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"net"
 
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
 )
 
 // Errors to test for with [errors.Is]. A call that fails changes nothing.
@@ -36,14 +38,14 @@ var (
 	ErrBadAddress = errors.New("bad address")
 
 	// ErrUnknownNIC comes from a NIC that the stack does not have, or no longer has.
-	ErrUnknownNIC = errors.New("unknown NIC")
+	ErrUnknownNIC = netstack.ErrUnknownNIC
 
 	// ErrClosed comes from a closed socket or stack. It is [net.ErrClosed].
 	ErrClosed = net.ErrClosed
 
 	// ErrNotInstalled comes from a stack that was not made with [NewProtocol].
-	ErrNotInstalled = errors.New("the stack has no mldproto: put mldproto.NewProtocol in its NetworkProtocols")
+	ErrNotInstalled = netstack.ErrNotInstalled
 
 	// ErrRouterRunning comes from starting a second router on one NIC.
-	ErrRouterRunning = errors.New("the NIC already has a router")
+	ErrRouterRunning = node.ErrRouterRunning
 )

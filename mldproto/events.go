@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 )
 
@@ -24,8 +26,7 @@ const (
 	EventTable    EventKind = "table"    // Membership: the router's new filter for a group
 )
 
-// Event is a message or a change of state on a NIC. All readers share its lists,
-// so do not change them.
+// Event is a message or a change of state on a NIC.
 type Event struct {
 	Time time.Time
 	Kind EventKind
@@ -73,75 +74,67 @@ func (ev Event) String() string {
 // eventBuffer is how far a reader of events may fall behind.
 const eventBuffer = 1024
 
-// observers is what an endpoint keeps only so that people can see into it.
-type observers struct {
-	counters                  Counters
-	warnings                  [warningKinds]warningPace
-	lastQuerier, lastRejected sighting
-	version                   Version // as last told to watchers
-	watchers                  map[*watcher]struct{}
-}
-
-type watcher struct {
-	events chan Event
-	missed int
-	stop   func() bool
-}
-
-func newObservers(version Version) observers {
-	return observers{counters: Counters{Dropped: noDrops()}, version: version, watchers: map[*watcher]struct{}{}}
-}
-
 // Events returns the NIC's events from now on, for logs and debugging. The
 // channel is closed when ctx ends, the NIC is removed or the stack is closed.
 //
 // A slow reader loses events, and [Event.Missed] says so. To follow a router's
 // table without loss, use [Router.Changes].
 func (i *Interface) Events(ctx context.Context) <-chan Event {
-	e, w := i.endpoint, &watcher{events: make(chan Event, eventBuffer)}
-	e.update(func(sched.Time) {
-		if e.closed {
-			close(w.events)
-			return
-		}
-		e.watchers[w] = struct{}{}
-		w.stop = context.AfterFunc(ctx, func() { e.update(func(sched.Time) { e.endWatchLocked(w) }) })
+	w := &watcher{nic: i.nic, events: make(chan Event, eventBuffer)}
+	unwatch := func() { i.nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.Unwatch(w) }) }
+	err := i.nic.Try(func(n *node.Node, _ sched.Time) error {
+		n.Journal.Watch(w)
+		w.stop = context.AfterFunc(ctx, unwatch)
+		return nil
 	})
+	if err != nil {
+		close(w.events)
+	}
 	return w.events
 }
 
-func (e *endpoint) endWatchLocked(w *watcher) {
-	if _, ok := e.watchers[w]; ok {
-		delete(e.watchers, w)
-		w.stop()
-		close(w.events)
-	}
+// watcher implements node.Watcher for one call of Events.
+type watcher struct {
+	nic    *netstack.NIC
+	events chan Event
+	missed int
+	stop   func() bool
 }
 
-func (e *endpoint) endEventsLocked() {
-	for w := range e.watchers {
-		e.endWatchLocked(w)
+func (w *watcher) Notify(core node.Event) {
+	if len(w.events) == cap(w.events) {
+		w.missed++
+		return
 	}
+	ev := exportEvent(core)
+	ev.Time, ev.Missed, w.missed = w.nic.Now(), w.missed, 0
+	w.events <- ev
 }
 
-// watchedLocked spares callers the building of an event that nobody would get.
-func (e *endpoint) watchedLocked() bool { return len(e.watchers) > 0 }
-
-func (e *endpoint) emitLocked(ev Event) {
-	for w := range e.watchers {
-		ev.Time, ev.Missed = e.protocol.stack.Clock().Now(), w.missed
-		select {
-		case w.events <- ev:
-			w.missed = 0
-		default:
-			w.missed++
-		}
-	}
+func (w *watcher) End() {
+	w.stop()
+	close(w.events)
 }
 
-func (e *endpoint) noteVersionLocked() {
-	if v := e.versionLocked(); v != e.version {
-		e.version = v
-		e.emitLocked(Event{Kind: EventVersion, Version: v})
+func exportEvent(ev node.Event) Event {
+	switch ev.Kind {
+	case node.Sent:
+		return Event{Kind: EventSent, Message: exportMessage(ev.Message)}
+	case node.Received:
+		return Event{Kind: EventReceived, Message: exportMessage(ev.Message)}
+	case node.Dropped:
+		return Event{Kind: EventDropped, Message: exportMessage(ev.Message), Reason: dropReasons[ev.Reason]}
+	case node.GroupChanged:
+		return Event{Kind: EventGroup, Membership: exportMembership(ev.Group, ev.Filter)}
+	case node.TableChanged:
+		return Event{Kind: EventTable, Membership: exportMembership(ev.Group, ev.Filter)}
+	case node.VersionChanged:
+		return Event{Kind: EventVersion, Version: versionIf(ev.V1)}
+	case node.AddressChanged:
+		return Event{Kind: EventAddress, Address: exportOptional(ev.Address)}
+	case node.RoleChanged:
+		return Event{Kind: EventRole, Role: roles[ev.Role], Address: exportOptional(ev.Address)}
+	default:
+		return Event{Kind: EventRole, Role: RoleStopped}
 	}
 }

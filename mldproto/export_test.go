@@ -6,8 +6,4 @@ import "gvisor.dev/gvisor/pkg/tcpip"
 func (c *Conn) Queue() tcpip.Endpoint { return c.udp }
 
 // Attached returns how many groups the inner endpoint is in on users' behalf.
-func (i *Interface) Attached() int {
-	i.endpoint.tableMu.RLock()
-	defer i.endpoint.tableMu.RUnlock()
-	return len(i.endpoint.attached)
-}
+func (i *Interface) Attached() int { return i.nic.Attached() }

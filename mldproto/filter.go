@@ -88,6 +88,10 @@ func (f Filter) toCore() (filter.Filter, error) {
 
 func exportFilter(f filter.Filter) Filter { return Filter{Mode(f.Mode), exportAddrs(f.Sources)} }
 
+func exportMembership(group addr.Addr, f filter.Filter) Membership {
+	return Membership{group.Netip(), exportFilter(f)}
+}
+
 func exportAddrs(list []addr.Addr) []netip.Addr {
 	if len(list) == 0 {
 		return nil

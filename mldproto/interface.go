@@ -8,31 +8,34 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
-	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 )
 
 // Interface is MLD on one NIC.
-type Interface struct{ endpoint *endpoint }
+type Interface struct{ nic *netstack.NIC }
 
 // InterfaceOf returns MLD on a NIC of s. It stays with that NIC, even if the ID
 // is later given to another.
 func InterfaceOf(s *stack.Stack, nic tcpip.NICID) (*Interface, error) {
-	p, err := protocolOf(s)
+	p, err := netstack.ProtocolOf(s)
 	if err != nil {
 		return nil, err
 	}
-	e, err := p.openEndpoint(nic)
+	n, err := p.NIC(nic)
 	if err != nil {
 		return nil, err
 	}
-	return &Interface{e}, nil
+	return &Interface{n}, nil
 }
 
 // Announce reports every group again, and has a router start its Queries anew.
 // Call it when the link may have forgotten this node unknown to the stack, as
 // after a suspend or a reconnection.
-func (i *Interface) Announce() { i.endpoint.update(i.endpoint.announceLocked) }
+func (i *Interface) Announce() {
+	i.nic.Do(func(n *node.Node, now sched.Time) { n.Outbox.Announce(now) })
+}
 
 // Snapshot is a listener's state at one moment.
 type Snapshot struct {
@@ -64,38 +67,30 @@ type QueryInfo struct {
 	Reason  DropReason // empty if it was accepted
 }
 
-// sighting is the makings of a QueryInfo. The zero value is none.
-type sighting struct {
-	at      sched.Time
-	address addr.Addr
-	version Version
-	reason  DropReason
-}
-
-func (s sighting) export(now sched.Time) *QueryInfo {
-	if s.version == 0 {
+func exportSighting(now sched.Time, s node.Sighting) *QueryInfo {
+	if s == (node.Sighting{}) {
 		return nil
 	}
-	return &QueryInfo{s.address.Netip(), s.version, now.Sub(s.at), s.reason}
+	return &QueryInfo{s.Source.Netip(), versionIf(s.Type.IsV1()), now.Sub(s.At), dropReasons[s.Reason]}
 }
 
 // Snapshot returns the listener's state.
 func (i *Interface) Snapshot() Snapshot {
 	var s Snapshot
-	e := i.endpoint
-	e.update(func(now sched.Time) {
-		groups, _ := e.table.Size()
+	i.nic.Do(func(n *node.Node, now sched.Time) {
+		status := n.Status(now)
 		s = Snapshot{
-			Address:          exportOptional(e.sourceLocked()),
-			Version:          e.versionLocked(),
-			FallbackLeft:     e.listener.OlderQuerierTimeLeft(now),
-			LastQuery:        e.lastQuerier.export(now),
-			LastDroppedQuery: e.lastRejected.export(now),
-			Groups:           make([]Membership, 0, groups+1),
+			Address:          exportOptional(status.Source),
+			Version:          versionIf(status.V1),
+			FallbackLeft:     status.FallbackLeft,
+			Robustness:       status.Robustness,
+			QueryInterval:    status.QueryInterval,
+			LastQuery:        exportSighting(now, status.LastQuery),
+			LastDroppedQuery: exportSighting(now, status.LastDroppedQuery),
+			Groups:           make([]Membership, 0, status.Groups+1),
 		}
-		s.Robustness, s.QueryInterval = e.listener.Variables()
-		for group := range e.table.Groups() {
-			s.Groups = append(s.Groups, e.membershipLocked(group))
+		for group, f := range n.Table.All() {
+			s.Groups = append(s.Groups, exportMembership(group, f))
 		}
 	})
 	slices.SortFunc(s.Groups, func(a, b Membership) int { return a.Group.Compare(b.Group) })

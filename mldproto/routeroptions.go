@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/router"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
@@ -84,9 +84,9 @@ func (o RouterOptions) Validate() error {
 	)
 }
 
-func (o RouterOptions) config(isSSM func(addr.Addr) bool) router.Config {
+func (o RouterOptions) config() node.RouterConfig {
 	robustness, interval := cmp.Or(o.Robustness, defaultRobustness), cmp.Or(o.QueryInterval, defaultQueryInterval)
-	return router.Config{
+	return node.RouterConfig{RefuseV1: o.Version == MLDv2, Config: router.Config{
 		Robustness:                robustness,
 		QueryInterval:             interval,
 		QueryResponseInterval:     cmp.Or(o.QueryResponseInterval, defaultQueryResponseInterval),
@@ -95,11 +95,10 @@ func (o RouterOptions) config(isSSM func(addr.Addr) bool) router.Config {
 		LastListenerQueryInterval: cmp.Or(o.LastListenerQueryInterval, time.Second),
 		LastListenerQueryCount:    o.LastListenerQueryCount,
 		V1:                        o.Version == MLDv1,
-		IsSSM:                     isSSM,
 		Track:                     o.ExplicitTracking,
 		MaxGroups:                 cmp.Or(o.Limits.MaxGroups, 1<<16),
 		MaxSources:                cmp.Or(o.Limits.MaxSources, 1024),
 		MaxSourcesTotal:           cmp.Or(o.Limits.MaxSourcesTotal, 1<<20),
 		MaxTracked:                cmp.Or(o.Limits.MaxTracked, 1<<18),
-	}
+	}}
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/router"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 )
@@ -72,14 +73,14 @@ type HostFilter struct {
 // Snapshot returns the router's state.
 func (r *Router) Snapshot() RouterSnapshot {
 	s := RouterSnapshot{Role: RoleStopped}
-	r.endpoint.update(func(now sched.Time) {
-		if r.endpoint.router != r {
+	r.nic.Do(func(_ *node.Node, now sched.Time) {
+		status, running := r.core.Status()
+		if !running {
 			return
 		}
-		status := r.machine.Status()
 		s = RouterSnapshot{roles[status.Role], exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
-		for group := range r.machine.Groups() {
-			s.Groups = append(s.Groups, exportGroup(group, r.machine.View(now, group)))
+		for group, view := range r.core.All(now) {
+			s.Groups = append(s.Groups, exportGroup(group, view))
 		}
 	})
 	slices.SortFunc(s.Groups, func(a, b RouterGroup) int { return a.Group.Compare(b.Group) })

@@ -42,6 +42,9 @@ func (a Addr) IsReportable() bool {
 	return a.IsMulticast() && a[1]&0x0f > 1 && a != AllNodes
 }
 
+// SolicitedNode returns the solicited-node group of a (RFC 4291 §2.7.1).
+func (a Addr) SolicitedNode() Addr { return Addr{0xff, 0x02, 11: 0x01, 0xff, a[13], a[14], a[15]} }
+
 // Compare orders addresses numerically.
 func Compare(a, b Addr) int { return bytes.Compare(a[:], b[:]) }
 

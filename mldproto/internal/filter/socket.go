@@ -39,8 +39,14 @@ func (s *Socket) Filter(group addr.Addr) Filter {
 	return Filter{}
 }
 
+// Len returns how many groups the socket listens to.
+func (s *Socket) Len() int { return len(s.filters) }
+
 // Groups returns the groups that the socket listens to.
 func (s *Socket) Groups() []addr.Addr {
+	if s == nil {
+		return nil
+	}
 	return slices.AppendSeq(make([]addr.Addr, 0, len(s.filters)), maps.Keys(s.filters))
 }
 

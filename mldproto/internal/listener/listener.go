@@ -134,8 +134,18 @@ func (l *Listener) cancelPending() {
 // SetMTU sets the size that Reports are packed to.
 func (l *Listener) SetMTU(mtu wire.MTU) { l.mtu = mtu }
 
-// Variables returns the Robustness Variable and Query Interval in force.
-func (l *Listener) Variables() (int, time.Duration) { return l.robustness, l.queryInterval }
+// Status is the compatibility mode, and the variables in force.
+type Status struct {
+	V1            bool
+	FallbackLeft  time.Duration // see [Listener.OlderQuerierTimeLeft]
+	Robustness    int
+	QueryInterval time.Duration
+}
+
+// Status returns what the listener has been told, or has learned from Queries.
+func (l *Listener) Status(now sched.Time) Status {
+	return Status{l.IsV1(), l.OlderQuerierTimeLeft(now), l.robustness, l.queryInterval}
+}
 
 // Deadline returns when Poll is next due, or [sched.Never].
 func (l *Listener) Deadline() sched.Time {

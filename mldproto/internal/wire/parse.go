@@ -11,7 +11,7 @@ import (
 // Verdict is what [Message.Parse] makes of a packet.
 type Verdict uint8
 
-// Every verdict after NotMLD is a reason to drop an MLD message.
+// Every verdict between NotMLD and Verdicts is a reason to drop an MLD message.
 const (
 	Valid             Verdict = iota
 	NotMLD                    // some other packet
@@ -24,6 +24,7 @@ const (
 	BadSource                 // not link-local (§5.1.14, §5.2.13)
 	UnspecifiedSource         // a Report or Done from :: (§5.2.13, RFC 3590 §4)
 	BadGroup                  // not multicast, or a General Query with sources
+	Verdicts                  // how many there are
 )
 
 // Parse reads an IPv6 packet into m and validates it. Unless the verdict is

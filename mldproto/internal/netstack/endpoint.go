@@ -1,0 +1,194 @@
+package netstack
+
+import (
+	"errors"
+	"sync"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
+	"github.com/tapmld/tapmld/mldproto/internal/pump"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+// innerEndpoint is all that netstack's IPv6 endpoint implements; see
+// innerProtocol.
+type innerEndpoint interface {
+	stack.AddressableEndpoint
+	stack.DuplicateAddressDetector
+	stack.GroupAddressableEndpoint
+	stack.LinkAddressResolver
+	stack.LinkResolvableNetworkEndpoint
+	stack.MulticastForwardingNetworkEndpoint
+	stack.NDPEndpoint
+	ipv6.MLDEndpoint
+	ipv6.NDPEndpoint
+	SetDeprecated(tcpip.Address, bool) tcpip.Error
+}
+
+// endpoint is IPv6 on one NIC, as netstack sees it. It tells the node of each
+// call that changes the NIC's state, addresses or groups. Netstack cannot simply
+// be asked: it joins its own groups past JoinGroup, and on a promiscuous NIC it
+// takes every address for its own.
+type endpoint struct {
+	arrivals
+	mu sync.Mutex // orders the calls that reconfigure the inner endpoint
+}
+
+func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.TransportDispatcher) *endpoint {
+	config := p.configure(inner.ID())
+	config.Loopback = inner.IsLoopback()
+	nic := &NIC{id: inner.ID(), protocol: p, node: node.New(config)}
+	nic.link = &link{NetworkInterface: inner, nic: nic, loopback: config.Loopback}
+	nic.pump = pump.New(nic.node.Outbox, nic.link, p.stack.Clock())
+
+	ip := p.innerProtocol.NewEndpoint(nic.link, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
+	nic.link.stats = newNetstats(p.stack, ip)
+	nic.attached.init(ip, nic.node.Table)
+	if p.closed.Load() {
+		nic.Do((*node.Node).Close)
+	}
+	return &endpoint{arrivals: arrivals{innerEndpoint: ip, nic: nic, transport: dispatcher}}
+}
+
+// reconfigure runs f, which calls the inner endpoint. Nothing is sent until it
+// returns, or a Report could leave from :: an instant before there is an address.
+func (e *endpoint) reconfigure(f func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.nic.pump.Pause(true)
+	defer e.nic.pump.Pause(false)
+	f()
+}
+
+// Enable implements stack.NetworkEndpoint.
+func (e *endpoint) Enable() (err tcpip.Error) {
+	e.reconfigure(func() {
+		if e.nic.link.Enabled() {
+			// This comes first, as the inner endpoint starts duplicate address detection.
+			e.nic.Do((*node.Node).Enable)
+		}
+		err = e.innerEndpoint.Enable()
+	})
+	return err
+}
+
+// Disable implements stack.NetworkEndpoint.
+func (e *endpoint) Disable() {
+	e.nic.withdraw()
+	e.reconfigure(func() {
+		e.innerEndpoint.Disable()
+		e.nic.Do((*node.Node).Disable)
+	})
+}
+
+// Close implements stack.NetworkEndpoint.
+func (e *endpoint) Close() {
+	e.nic.shutDown()
+	e.innerEndpoint.Close()
+	e.nic.protocol.nics.remove(e.nic)
+}
+
+// AddAndAcquirePermanentAddress implements stack.AddressableEndpoint.
+func (e *endpoint) AddAndAcquirePermanentAddress(a tcpip.AddressWithPrefix, properties stack.AddressProperties) (ep stack.AddressEndpoint, err tcpip.Error) {
+	e.reconfigure(func() {
+		// The node comes first, so that the group's Report can go ahead of the DAD probe.
+		added := false
+		if header.IsV6UnicastAddress(a.Address) {
+			e.nic.Do(func(n *node.Node, now sched.Time) { added = n.AddAddress(now, a.Address.As16()) })
+		}
+		if ep, err = e.innerEndpoint.AddAndAcquirePermanentAddress(a, properties); err != nil && added {
+			e.nic.Do(func(n *node.Node, now sched.Time) { n.RemoveAddress(now, a.Address.As16()) })
+		}
+	})
+	return ep, err
+}
+
+// RemovePermanentAddress implements stack.AddressableEndpoint.
+func (e *endpoint) RemovePermanentAddress(a tcpip.Address) (err tcpip.Error) {
+	e.reconfigure(func() {
+		if err = e.innerEndpoint.RemovePermanentAddress(a); err == nil && header.IsV6UnicastAddress(a) {
+			e.nic.Do(func(n *node.Node, now sched.Time) { n.RemoveAddress(now, a.As16()) })
+		}
+	})
+	return err
+}
+
+// SetForwarding implements stack.ForwardingNetworkEndpoint. A NIC that forwards
+// is in the all-routers groups.
+func (e *endpoint) SetForwarding(on bool) (was bool) {
+	e.reconfigure(func() {
+		if was = e.innerEndpoint.SetForwarding(on); was == on {
+			return
+		}
+		e.nic.Do(func(n *node.Node, now sched.Time) {
+			n.SetOwnGroup(now, header.IPv6AllRoutersInterfaceLocalMulticastAddress.As16(), on)
+			n.SetOwnGroup(now, header.IPv6AllRoutersLinkLocalMulticastAddress.As16(), on)
+			n.SetOwnGroup(now, header.IPv6AllRoutersSiteLocalMulticastAddress.As16(), on)
+		})
+	})
+	return was
+}
+
+// JoinGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) JoinGroup(group tcpip.Address) tcpip.Error {
+	if !header.IsV6MulticastAddress(group) {
+		return &tcpip.ErrBadAddress{}
+	}
+	err := e.nic.edit(group.As16(), node.JoinPlain)
+	if err == nil {
+		return nil
+	}
+	e.nic.Do(func(n *node.Node, now sched.Time) {
+		n.Journal.Warn(now, node.Warning{Kind: node.WarnJoinRefused, Err: err})
+	})
+	if errors.Is(err, filter.ErrLimit) {
+		return &tcpip.ErrNoBufferSpace{}
+	}
+	return &tcpip.ErrInvalidOptionValue{}
+}
+
+// LeaveGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) LeaveGroup(group tcpip.Address) tcpip.Error {
+	switch {
+	case !header.IsV6MulticastAddress(group):
+	case e.nic.edit(group.As16(), node.LeavePlain) == nil:
+		return nil
+	case e.nic.edit(group.As16(), node.LeaveOwn) == nil:
+		// Netstack lets a user leave a group that it joined for itself.
+		return e.innerEndpoint.LeaveGroup(group)
+	}
+	return &tcpip.ErrBadLocalAddress{}
+}
+
+// IsInGroup implements stack.GroupAddressableEndpoint.
+func (e *endpoint) IsInGroup(group tcpip.Address) bool {
+	return header.IsV6MulticastAddress(group) && e.nic.node.Table.Has(group.As16())
+}
+
+// SetMLDVersion implements ipv6.MLDEndpoint.
+func (e *endpoint) SetMLDVersion(v ipv6.MLDVersion) (previous ipv6.MLDVersion) {
+	e.nic.Do(func(n *node.Node, now sched.Time) {
+		previous = forcedVersion(n)
+		n.ForceV1(now, v == ipv6.MLDVersion1)
+	})
+	return previous
+}
+
+// GetMLDVersion implements ipv6.MLDEndpoint. Like netstack's, it tells the
+// version that was set, not a passing fallback.
+func (e *endpoint) GetMLDVersion() (v ipv6.MLDVersion) {
+	e.nic.Do(func(n *node.Node, _ sched.Time) { v = forcedVersion(n) })
+	return v
+}
+
+func forcedVersion(n *node.Node) ipv6.MLDVersion {
+	if n.IsV1Forced() {
+		return ipv6.MLDVersion1
+	}
+	return ipv6.MLDVersion2
+}

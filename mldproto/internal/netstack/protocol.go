@@ -1,0 +1,102 @@
+// Package netstack holds every wrapper of a gVisor type. It tells each NIC's node
+// what netstack does, and gives datagrams to those who want them; datapath.go
+// follows one from the link to a socket. It applies no rule of MLD itself.
+//
+// Locks are taken in this order: a Socket's; an endpoint's or its attachments';
+// netstack's own; the pump's; then the node's table's. So netstack is never
+// called from inside [NIC.Do].
+package netstack
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/node"
+)
+
+// The errors of a call on something that is not there.
+var (
+	ErrUnknownNIC   = errors.New("unknown NIC")
+	ErrNotInstalled = errors.New("the stack has no mldproto: put mldproto.NewProtocol in its NetworkProtocols")
+)
+
+// innerProtocol is all that netstack's IPv6 protocol implements. Netstack finds
+// features by type assertion, so a method missing here turns one off in silence.
+type innerProtocol interface {
+	stack.MulticastForwardingNetworkProtocol
+	stack.RejectIPv6WithHandler
+	OnReassemblyTimeout(*stack.PacketBuffer)
+	DefaultTTL() uint8
+	SetDefaultTTL(uint8)
+}
+
+// Protocol wraps netstack's IPv6, whose own MLD is off.
+type Protocol struct {
+	innerProtocol
+	stack     *stack.Stack
+	configure func(tcpip.NICID) node.Config
+	nics      registry
+	closed    atomic.Bool
+}
+
+// NewProtocol returns IPv6 for s. It calls configure for each new NIC.
+func NewProtocol(s *stack.Stack, ip ipv6.Options, configure func(tcpip.NICID) node.Config) *Protocol {
+	p := &Protocol{stack: s, configure: configure}
+	ip.MLD = ipv6.MLDOptions{}
+	ip.NDPDisp = newNDPHook(&p.nics, ip.NDPDisp)
+	p.innerProtocol = ipv6.NewProtocolWithOptions(ip)(s).(innerProtocol) //nolint:forcetypeassert // Tested on each supported gVisor.
+	return p
+}
+
+// ProtocolOf returns the IPv6 of s, if it is ours and s is not closed.
+func ProtocolOf(s *stack.Stack) (*Protocol, error) {
+	p, ok := s.NetworkProtocolInstance(ipv6.ProtocolNumber).(*Protocol)
+	switch {
+	case !ok:
+		return nil, ErrNotInstalled
+	case p.closed.Load():
+		return nil, net.ErrClosed
+	}
+	return p, nil
+}
+
+// NewEndpoint implements stack.NetworkProtocol.
+func (p *Protocol) NewEndpoint(inner stack.NetworkInterface, dispatcher stack.TransportDispatcher) stack.NetworkEndpoint {
+	e := newEndpoint(p, inner, dispatcher)
+	p.nics.add(e.nic)
+	return e
+}
+
+// Close implements stack.NetworkProtocol. It sends the leaves of every NIC.
+func (p *Protocol) Close() {
+	p.closed.Store(true)
+	atOnce(p.nics.all(), (*NIC).shutDown)
+	p.innerProtocol.Close()
+}
+
+// NIC returns the NIC that has an ID.
+func (p *Protocol) NIC(id tcpip.NICID) (*NIC, error) {
+	if p.closed.Load() {
+		return nil, net.ErrClosed
+	}
+	if nic := p.nics.get(id); nic != nil {
+		return nic, nil
+	}
+	return nil, unknownNIC(id)
+}
+
+// Zone returns the ID of the NIC that has a name or a number.
+func (p *Protocol) Zone(zone string) (tcpip.NICID, error) {
+	if nic := p.nics.find(zone); nic != nil {
+		return nic.id, nil
+	}
+	return 0, fmt.Errorf("%w %q", ErrUnknownNIC, zone)
+}
+
+func unknownNIC(id tcpip.NICID) error { return fmt.Errorf("%w %d", ErrUnknownNIC, id) }

@@ -1,0 +1,112 @@
+package netstack
+
+import (
+	"maps"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+var lastSocketID atomic.Uint64
+
+// Socket is one user's source filters, on any number of NICs. The filters
+// themselves are in each NIC's table, and go with it.
+type Socket struct {
+	protocol *Protocol
+	id       node.SocketID
+
+	mu     sync.Mutex               // held during an edit, so that none follows Close
+	nics   map[tcpip.NICID]struct{} // where it has had filters
+	closed bool
+}
+
+// NewSocket returns a socket that listens to nothing.
+func (p *Protocol) NewSocket() *Socket {
+	return &Socket{protocol: p, id: node.SocketID(lastSocketID.Add(1))}
+}
+
+// Edit makes a call on the socket's filter for a group.
+func (s *Socket) Edit(id tcpip.NICID, group addr.Addr, call node.SocketEdit) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	nic, err := s.nicLocked(id)
+	if err != nil {
+		return err
+	}
+	s.rememberLocked(id)
+	defer nic.attached.release(group)
+	return nic.Try(func(n *node.Node, now sched.Time) error { return n.Edit(now, group, node.OnSocket(s.id, call)) })
+}
+
+// Filter returns the socket's filter for a group.
+func (s *Socket) Filter(id tcpip.NICID, group addr.Addr) (filter.Filter, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	nic, err := s.nicLocked(id)
+	if err != nil {
+		return filter.Filter{}, err
+	}
+	return nic.node.Table.SocketFilter(s.id, group), nil
+}
+
+func (s *Socket) nicLocked(id tcpip.NICID) (*NIC, error) {
+	if s.closed {
+		return nil, net.ErrClosed
+	}
+	return s.protocol.NIC(id)
+}
+
+func (s *Socket) rememberLocked(id tcpip.NICID) {
+	if _, known := s.nics[id]; known {
+		return
+	}
+	nics := &s.protocol.nics
+	if s.nics == nil {
+		s.nics = map[tcpip.NICID]struct{}{}
+	} else if len(s.nics) > 2*nics.len() {
+		maps.DeleteFunc(s.nics, func(id tcpip.NICID, _ struct{}) bool { return nics.get(id) == nil })
+	}
+	s.nics[id] = struct{}{}
+}
+
+func (s *Socket) admits(id tcpip.NICID, group, source addr.Addr) (admitted bool) {
+	if nic := s.protocol.nics.get(id); nic != nil {
+		admitted, _ = nic.node.Table.SocketAdmits(s.id, group, source)
+	}
+	return admitted
+}
+
+// Close leaves every group. It returns a function that waits until the leaves
+// are sent.
+func (s *Socket) Close() (flush func(), err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil, net.ErrClosed
+	}
+	s.closed = true
+	var left []*NIC
+	for id := range s.nics {
+		if nic := s.protocol.nics.get(id); nic != nil && s.leaveAll(nic) {
+			left = append(left, nic)
+		}
+	}
+	return func() { atOnce(left, (*NIC).flush) }, nil
+}
+
+// leaveAll reports whether the socket had any filter on the NIC. It takes the
+// locks for one group at a time, so that traffic flows meanwhile.
+func (s *Socket) leaveAll(nic *NIC) bool {
+	groups, leave := nic.node.Table.SocketGroups(s.id), node.OnSocket(s.id, (*filter.Socket).Leave)
+	for _, group := range groups {
+		_ = nic.edit(group, leave) // It fails only if not joined.
+	}
+	return len(groups) > 0
+}

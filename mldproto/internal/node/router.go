@@ -1,0 +1,157 @@
+package node
+
+import (
+	"iter"
+	"slices"
+	"sync"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/router"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+	"github.com/tapmld/tapmld/mldproto/internal/wire"
+)
+
+// RouterConfig is a router's settings. The node sets IsSSM.
+type RouterConfig struct {
+	router.Config
+	RefuseV1 bool // drop all MLDv1 messages (RFC 9777 §8.3.1)
+}
+
+// Router is the router's state machine, and tells others how its table changes.
+// To the rest of the node, a nil *Router is one that has nothing to do.
+type Router struct {
+	onlyV1, refuseV1 bool
+	joins            *filter.Socket // holds RouterGroups
+	journal          *Journal
+	followers        map[*Follower]struct{}
+	status           router.Status // as last told to the journal
+	stopped          bool
+
+	// mu is held to change the machine's table, so that Wants needs no other lock.
+	mu      sync.RWMutex
+	machine *router.Router
+}
+
+func newRouter(config RouterConfig, stats *router.Stats, journal *Journal, joins *filter.Socket) *Router {
+	return &Router{
+		onlyV1:    config.V1,
+		refuseV1:  config.RefuseV1,
+		joins:     joins,
+		journal:   journal,
+		followers: map[*Follower]struct{}{},
+		machine:   router.New(config.Config, stats),
+	}
+}
+
+// Wants reports whether the link wants datagrams from source to group (§7.3). It
+// is safe for concurrent use.
+func (r *Router) Wants(source, group addr.Addr) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.machine.Wants(source, group)
+}
+
+// Status returns the outcome of the election, and false once r has stopped.
+func (r *Router) Status() (router.Status, bool) { return r.machine.Status(), !r.stopped }
+
+// All yields each record of the table, in no set order.
+func (r *Router) All(now sched.Time) iter.Seq2[addr.Addr, router.GroupView] {
+	return func(yield func(addr.Addr, router.GroupView) bool) {
+		for group := range r.machine.Groups() {
+			if !yield(group, r.machine.View(now, group)) {
+				return
+			}
+		}
+	}
+}
+
+// takes reports whether r reads messages of m's version. An MLDv1 router reads
+// any Query, but knows no MLDv2 Report.
+func (r *Router) takes(m *wire.Message) bool {
+	switch {
+	case r == nil:
+		return false
+	case m.Type.IsV1():
+		return !r.refuseV1
+	default:
+		return !r.onlyV1 || m.Type.IsQuery()
+	}
+}
+
+func (r *Router) hear(now sched.Time, m *wire.Message) {
+	switch {
+	case !r.takes(m):
+	case m.Type.IsQuery():
+		r.step(func() { r.machine.HandleQuery(now, m) })
+	default:
+		r.step(func() { r.machine.HandleReport(now, m) })
+	}
+}
+
+func (r *Router) nextExpiry() sched.Time {
+	if r == nil {
+		return sched.Never
+	}
+	return r.machine.NextExpiry()
+}
+
+func (r *Router) expire(now sched.Time) {
+	if r.nextExpiry() <= now {
+		r.step(func() { r.machine.Expire(now) })
+	}
+}
+
+func (r *Router) nextQuery() sched.Time {
+	if r == nil {
+		return sched.Never
+	}
+	return r.machine.NextQuery()
+}
+
+// poll takes no lock, as it lowers timers and changes nothing that Wants reads.
+func (r *Router) poll(now sched.Time, mtu wire.MTU, m *wire.Message) bool {
+	return r != nil && r.machine.Poll(now, mtu, m)
+}
+
+func (r *Router) restart(now sched.Time, source addr.Addr) {
+	if r != nil {
+		r.step(func() { r.machine.SetAddress(now, source) })
+	}
+}
+
+func (r *Router) stop() {
+	gone := slices.Collect(r.machine.Groups())
+	r.mu.Lock()
+	r.machine = router.New(router.Config{}, new(router.Stats))
+	r.mu.Unlock()
+	r.stopped = true
+	r.publish(gone)
+	for f := range r.followers {
+		f.wake()
+	}
+	r.journal.emit(Event{Kind: RouterStopped})
+}
+
+// step runs f, which changes the machine, and tells of what changed.
+func (r *Router) step(f func()) {
+	r.mu.Lock()
+	f()
+	r.mu.Unlock()
+	r.publish(r.machine.TakeChanged())
+	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
+		r.status = s
+		r.journal.emit(Event{Kind: RoleChanged, Role: s.Role, Address: s.Querier})
+	}
+}
+
+func (r *Router) publish(changed []addr.Addr) {
+	for _, group := range changed {
+		for f := range r.followers {
+			f.note(group)
+		}
+		if r.journal.watched() {
+			r.journal.emit(Event{Kind: TableChanged, Group: group, Filter: r.machine.Filter(group)})
+		}
+	}
+}
