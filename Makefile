@@ -1,6 +1,12 @@
 GO ?= go
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF := $(CURDIR)/.tools/apidiff-$(APIDIFF_VERSION)/apidiff
+
+# The commit whose exported API must keep working.
+RELEASED := 8f5ec79
+MODULE := github.com/tapmld/tapmld
 
 # Supported beside the version in go.mod: Tailscale's pin, and tun2socks'.
 OTHER_GVISORS := v0.0.0-20260224225140-573d5e7127a8 v0.0.0-20260701204157-69c2d17aea96
@@ -11,7 +17,7 @@ DIST ?= dist
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit e2e lint gvisors cross soak fuzz bench dist
+.PHONY: test unit e2e lint api gvisors cross soak fuzz bench dist
 
 test: unit e2e
 
@@ -29,6 +35,17 @@ lint: $(GOLANGCI_LINT)
 
 $(GOLANGCI_LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+# Fails if any public package would break a program written against the release.
+api: $(APIDIFF)
+	@set -e; dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; \
+	git archive -o $$dir/released.tar $(RELEASED); tar -xf $$dir/released.tar -C $$dir; \
+	(cd $$dir && $(APIDIFF) -m -w released.api $(MODULE)); \
+	$(APIDIFF) -m -incompatible $$dir/released.api $(MODULE) >$$dir/breaks 2>$$dir/log || { cat $$dir/log; exit 1; }; \
+	if [ -s $$dir/breaks ]; then cat $$dir/breaks; exit 1; fi; echo "the API of $(RELEASED) is kept"
+
+$(APIDIFF):
+	GOBIN=$(@D) $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 # The library's tests on each other gVisor, with a copy of go.mod.
 gvisors:

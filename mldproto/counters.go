@@ -22,6 +22,7 @@ const (
 	DropGroup             DropReason = "group"              // not a multicast group, or a General Query with sources
 	DropNotForUs          DropReason = "not_for_us"         // a Query to an address that the NIC does not have
 	DropVersion           DropReason = "version"            // of a version that the options rule out
+	DropOwn               DropReason = "own"                // from an address of this NIC, as when a link hands our messages back
 )
 
 var dropReasons = [node.Drops]DropReason{
@@ -36,6 +37,7 @@ var dropReasons = [node.Drops]DropReason{
 	wire.BadGroup:          DropGroup,
 	node.NotForUs:          DropNotForUs,
 	node.WrongVersion:      DropVersion,
+	node.Own:               DropOwn,
 }
 
 // Counters counts what has happened on a NIC since it was made.
@@ -54,6 +56,10 @@ type Counters struct {
 	// socket wants.
 	DatagramsFiltered uint64
 
+	// DatagramsOutOfScope counts packets that came from the link for a group of scope
+	// 0 or 1, such as ff01::7. They are dropped, as no such packet may cross a link.
+	DatagramsOutOfScope uint64
+
 	// The times that each of the [Limits] was reached.
 	GroupLimit, SourceLimit, QueriedSourceLimit, AnswerRateLimit uint64
 
@@ -67,6 +73,10 @@ type Counters struct {
 	// RouterIgnoredRecords counts records of an unknown type, about an address that
 	// MLD never names, or against strict SSM.
 	RouterIgnoredRecords uint64
+
+	// RouterIgnoredSources counts sources in Reports that no sender can have: ::, and
+	// multicast and IPv4-mapped addresses. The rest of such a record is kept.
+	RouterIgnoredSources uint64
 }
 
 // Counters returns the NIC's counters.
@@ -86,6 +96,7 @@ func (i *Interface) Counters() Counters {
 		Dropped:              dropped,
 		WriteErrors:          c.WriteErrors,
 		DatagramsFiltered:    i.nic.Datagrams.Filtered.Load(),
+		DatagramsOutOfScope:  i.nic.Datagrams.OutOfScope.Load(),
 		GroupLimit:           c.Filter.GroupLimit,
 		SourceLimit:          c.Filter.SourceLimit,
 		QueriedSourceLimit:   c.Listener.QueriedSourceLimit,
@@ -95,5 +106,6 @@ func (i *Interface) Counters() Counters {
 		RouterSourceLimit:    c.Router.SourceLimit,
 		RouterTrackingLimit:  c.Router.TrackingLimit,
 		RouterIgnoredRecords: c.Router.IgnoredRecords,
+		RouterIgnoredSources: c.Router.IgnoredSources,
 	}
 }

@@ -125,7 +125,7 @@ func checkSource(source netip.Addr) error {
 	switch {
 	case !isIPv6(source):
 		return fmt.Errorf("%w: source %v is not an IPv6 address", ErrBadAddress, source)
-	case source.IsMulticast() || source.WithZone("").IsUnspecified():
+	case !addr.Addr(source.As16()).IsSource():
 		return fmt.Errorf("%w: source %v is not a unicast address", ErrBadAddress, source)
 	}
 	return nil

@@ -280,3 +280,35 @@ func TestConcurrentCallsTrafficAndClose(t *testing.T) {
 		mldtest.Equal(t, "groups left, and in the inner endpoint", []int{len(mld.Snapshot().Groups), mld.Attached()}, []int{2, 0})
 	}
 }
+
+func TestClosingWaitsForAllLinksTogether(t *testing.T) {
+	t.Parallel()
+	const links = 10
+	h := newHost(t, setup{})
+	handle, err := mldproto.NewHandle(h.stack)
+	mldtest.Must(t, err)
+	var all []*link
+	for id := range tcpip.NICID(links) {
+		all = append(all, h.addNIC(2+id, ourMAC))
+		mldtest.Must(t, handle.JoinGroup(2+id, ip("G")))
+	}
+	h.wait(time.Minute)
+
+	// No link takes its leave until every link is being offered one.
+	var offered atomic.Int32
+	together := make(chan struct{})
+	for _, l := range all {
+		l.take()
+		l.setFault(func() tcpip.Error {
+			if offered.Add(1) == links {
+				close(together)
+			}
+			<-together
+			return nil
+		})
+	}
+	mldtest.Must(t, handle.Close())
+	for _, l := range all {
+		h.decode(h.clock.NowMonotonic(), l.take()).Want(t, "TO_IN(G)")
+	}
+}

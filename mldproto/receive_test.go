@@ -218,3 +218,60 @@ func FuzzStack(f *testing.F) {
 		}
 	})
 }
+
+func TestOurOwnMessagesCountAsNoOtherNodes(t *testing.T) {
+	// hairpin lets a minute pass on a link that hands every message back.
+	hairpin := func(h *host) (sent []string) {
+		for range 600 {
+			h.clock.Advance(100 * time.Millisecond)
+			packets := h.take()
+			for _, w := range packets {
+				h.inject(w.packet)
+			}
+			sent = append(sent, h.decode(h.clock.NowMonotonic(), packets).Texts()...)
+		}
+		return sent
+	}
+
+	h := newHost(t, setup{mld: mldproto.Options{Version: mldproto.MLDv1}})
+	c := h.listen()
+	mldtest.Must(t, c.JoinGroup(nic, ip("G")))
+	mldtest.Equal(t, "the join", hairpin(h), twice("Report1(G)"))
+	mldtest.Must(t, c.LeaveGroup(nic, ip("G")))
+	mldtest.Equal(t, "the leave", hairpin(h), []string{"Done(G)"})
+
+	h = newHost(t, setup{})
+	h.startRouter(mldproto.RouterOptions{Version: mldproto.MLDv1})
+	sent, counters := hairpin(h), h.mld().Counters()
+	mldtest.Equal(t, "received", counters.QueriesReceived+counters.ReportsReceived, 0)
+	mldtest.Equal(t, "dropped as our own", counters.Dropped[mldproto.DropOwn], uint64(len(sent)))
+	mldtest.Equal(t, "a rejected querier", h.mld().Snapshot().LastDroppedQuery, nil)
+}
+
+func TestAnAnswerNeverRepeatsAnImpossibleSource(t *testing.T) {
+	h := newHost(t, setup{})
+	h.given("G", "EX b")
+	h.hear("Q(G :: H ::ffff:192.0.2.1)")
+	h.sends(time.Minute)
+	h.hear("Q(G :: a b)")
+	h.sends(time.Minute, "IS_IN(G a)")
+}
+
+func TestNodeLocalGroupsNeverCrossALink(t *testing.T) {
+	for _, group := range []string{"ff01::7", "ff00::7", "ff11::7", "ff01::1"} {
+		h := newHost(t, setup{})
+		c := h.given(group, "EX")
+		_, err := c.WriteTo(make([]byte, 3000), udpAddr(group, "1"))
+		mldtest.Must(t, err)
+		mldtest.Equal(t, "packets on the link", len(h.take()), 0)
+		mldtest.Equal(t, "bytes looped back", len(received(c)), 3000)
+
+		h.flood(group)
+		h.inject(ping("fe80::1", group))
+		h.inject(message("Q()", to(group)))
+		h.clock.Advance(time.Minute)
+		mldtest.Equal(t, "datagrams from the link", received(c), "")
+		mldtest.Equal(t, "answers", len(h.take()), 0)
+		mldtest.Equal(t, "counted", h.mld().Counters().DatagramsOutOfScope, 5)
+	}
+}

@@ -221,3 +221,18 @@ func TestNonsenseOptionsAreRefusedByName(t *testing.T) {
 	}
 	h.sends(time.Hour)
 }
+
+func TestImpossibleSourcesAreSkippedAndTheRestIsKept(t *testing.T) {
+	const impossible = ":: H ::ffff:192.0.2.1"
+	for record, want := range map[string]string{"IS_IN": "IN a", "ALLOW": "IN a", "TO_IN": "IN a", "IS_EX": "EX a", "TO_EX": "EX a"} {
+		h := newHost(t, setup{})
+		router := h.startRouter(mldproto.RouterOptions{ExplicitTracking: true})
+		h.wait(time.Minute)
+		h.hear(record + "(G a " + impossible + ")")
+		groups := router.Snapshot().Groups
+		group := groups[len(groups)-1] // The router's own groups sort first.
+		mldtest.Equal(t, "the table's and the host's filter", []mldproto.Filter{group.Filter, group.Hosts[0].Filter}, []mldproto.Filter{filterOf(want), filterOf(want)})
+		mldtest.Equal(t, "counted", h.mld().Counters().RouterIgnoredSources, 3)
+		mldtest.Must(t, h.listen().SetFilter(nic, group.Group, group.Filter))
+	}
+}

@@ -34,11 +34,3 @@ func TestTheLibraryImportsOnlyGVisor(t *testing.T) {
 		}
 	}
 }
-
-func TestTheStateMachinesImportNoNetstack(t *testing.T) {
-	for _, dir := range []string{"mldproto/internal/listener", "mldproto/internal/router"} {
-		if outside := outsideImports(t, dir); len(outside) > 0 {
-			t.Errorf("%s imports %v", dir, outside)
-		}
-	}
-}

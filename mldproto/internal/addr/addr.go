@@ -36,10 +36,18 @@ func (a Addr) IsSourceSpecific() bool {
 	return a.IsMulticast() && a[1]&0xf0 == 0x30 && [10]byte(a[2:12]) == [10]byte{}
 }
 
+// IsSource reports whether a can be a sender's address, and so be in a filter. It
+// cannot if it is unspecified, multicast or IPv4-mapped.
+func (a Addr) IsSource() bool { return a != Unspecified && !a.IsMulticast() && !a.Netip().Is4In6() }
+
+// IsNodeLocal reports whether a is a group of scope 0 or 1, whose packets never
+// cross a link (RFC 4291 §2.7).
+func (a Addr) IsNodeLocal() bool { return a.IsMulticast() && a[1]&0x0f <= 1 }
+
 // IsReportable reports whether MLD messages may name a. They never name the
 // all-nodes group or a group of scope 0 or 1 (RFC 3810 §6).
 func (a Addr) IsReportable() bool {
-	return a.IsMulticast() && a[1]&0x0f > 1 && a != AllNodes
+	return a.IsMulticast() && !a.IsNodeLocal() && a != AllNodes
 }
 
 // SolicitedNode returns the solicited-node group of a (RFC 4291 §2.7.1).

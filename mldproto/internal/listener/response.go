@@ -77,6 +77,9 @@ func (l *Listener) recordSources(r *response, sources []addr.Addr) {
 		r.sources = new(addr.Map[struct{}])
 	}
 	for _, source := range sources {
+		if !source.IsSource() {
+			continue // In EXCLUDE mode, the answer would repeat it.
+		}
 		if _, added := r.sources.Put(source); added {
 			l.responses.sources++
 		}

@@ -18,7 +18,7 @@ import (
 //	link → arrivals → netstack's IPv6 → deliveries → netstack's demultiplexer → gate → socket
 
 // DatagramCounters counts the packets that go no further on that way.
-type DatagramCounters struct{ Filtered atomic.Uint64 }
+type DatagramCounters struct{ Filtered, OutOfScope atomic.Uint64 }
 
 // arrivals stands between the link and netstack's IPv6.
 type arrivals struct {
@@ -32,6 +32,8 @@ func (a *arrivals) HandlePacket(pkt *stack.PacketBuffer) {
 	switch ip := peek(pkt); {
 	case ip == nil:
 		a.innerEndpoint.HandlePacket(pkt)
+	case ip.isMulticast() && a.nic.link.bars(ip.destination()):
+		a.nic.Datagrams.OutOfScope.Add(1)
 	case wire.MayBeMLD(ip.next()):
 		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip))
 	case ip.isMulticast() && a.refuses(ip):

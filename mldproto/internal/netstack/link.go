@@ -9,6 +9,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/pump"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
@@ -27,6 +28,17 @@ type link struct {
 func (l *link) ID() tcpip.NICID { return l.nic.id }
 
 func (l *link) IsLoopback() bool { return l.loopback }
+
+// bars reports whether packets to a destination must not cross the link.
+func (l *link) bars(destination addr.Addr) bool { return destination.IsNodeLocal() && !l.loopback }
+
+// WritePacket gets what the stack sends or forwards, once it has been looped back.
+func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
+	if l.bars(r.RemoteAddress().As16()) {
+		return nil
+	}
+	return l.NetworkInterface.WritePacket(r, pkt)
+}
 
 // WritePacketToRemote sends pending Reports ahead of a DAD probe. Behind a
 // snooping switch, a rival's probe reaches us only once the solicited-node group

@@ -16,6 +16,7 @@ type Drop uint8
 const (
 	NotForUs Drop = Drop(wire.Verdicts) + iota
 	WrongVersion
+	Own
 	Drops // how many values there are
 )
 
@@ -142,7 +143,7 @@ func (j *Journal) dropped(now sched.Time, m *wire.Message, reason Drop) {
 	j.emit(Event{Kind: Dropped, Message: m, Reason: reason})
 	// Hosts report from :: whenever they start, and hubs repeat everything. But a
 	// querier that we refuse means that our groups will time out.
-	if m.Type.IsQuery() && reason != NotForUs {
+	if m.Type.IsQuery() && reason != NotForUs && reason != Own {
 		j.lastDroppedQuery = sight(now, m, reason)
 		j.Warn(now, Warning{Kind: warnQueryDropped, From: m.Src, Reason: reason})
 	}

@@ -1,6 +1,8 @@
 package node
 
 import (
+	"slices"
+
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/listener"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
@@ -32,6 +34,8 @@ func (r *roles) receive(now sched.Time, m *wire.Message, verdict wire.Verdict) b
 	ours := r.addresses.has(m.Dst) || r.table.groups.Has(m.Dst)
 	overheard := r.router != nil && m.Dst.IsMulticast()
 	switch {
+	case slices.Contains(r.addresses.usable, m.Src): // The link has handed it back.
+		r.journal.dropped(now, m, Own)
 	case !ours && !overheard && m.Type.IsQuery():
 		r.journal.dropped(now, m, NotForUs)
 	case !r.knowsVersion(m):

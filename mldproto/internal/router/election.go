@@ -95,8 +95,8 @@ func (r *Router) HandleQuery(now sched.Time, q *wire.Message) {
 func (r *Router) yield(now sched.Time, q *wire.Message) {
 	if r.role == Querier {
 		r.role, r.generalAt = NonQuerier, sched.Never
-		if !r.config.V1 { // RFC 2710 §4 finishes the checks that it began.
-			r.probes = probes{}
+		if !r.config.V1 { // RFC 2710 §4 finishes every check.
+			r.probes.cancelUnsent()
 		}
 	}
 	if q.Type == wire.QueryV2 { // §5.1.8, §5.1.9

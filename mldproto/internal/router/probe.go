@@ -97,6 +97,32 @@ func (r *Router) probeFor(g *group) *probe {
 	return p
 }
 
+// cancelUnsent keeps only the checks whose first Query has left. That Query
+// lowered every router's timers, so listeners are owed the rest.
+func (ps *probes) cancelUnsent() {
+	for _, p := range ps.byGroup {
+		if p.whole.first {
+			p.whole, p.wholeAt = counter{}, sched.Never
+		}
+		ps.sources -= p.sources.Len()
+		p.sources.DeleteFunc(func(_ addr.Addr, count *counter) bool { return count.first })
+		if ps.sources += p.sources.Len(); p.sources.Len() == 0 {
+			p.sourcesAt = sched.Never
+		}
+		ps.reschedule(p)
+	}
+}
+
+// reschedule sets p's timer, or forgets p if it has no Query left.
+func (ps *probes) reschedule(p *probe) {
+	ps.timers.Set(p, min(p.wholeAt, p.sourcesAt))
+	if p.At() == sched.Never {
+		if delete(ps.byGroup, p.group); len(ps.byGroup) == 0 {
+			ps.byGroup = nil
+		}
+	}
+}
+
 // fire builds p's Queries that are due, and schedules the next.
 func (r *Router) fire(now sched.Time, p *probe) {
 	if p.wholeAt <= now {
@@ -105,12 +131,7 @@ func (r *Router) fire(now sched.Time, p *probe) {
 	if p.sourcesAt <= now {
 		r.fireSources(now, p)
 	}
-	r.probes.timers.Set(p, min(p.wholeAt, p.sourcesAt))
-	if p.At() == sched.Never {
-		if delete(r.probes.byGroup, p.group); len(r.probes.byGroup) == 0 {
-			r.probes.byGroup = nil
-		}
-	}
+	r.probes.reschedule(p)
 }
 
 func (r *Router) fireGroup(now sched.Time, p *probe) {

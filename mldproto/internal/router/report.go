@@ -1,6 +1,8 @@
 package router
 
 import (
+	"slices"
+
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
@@ -29,6 +31,7 @@ func (r *Router) handleRecord(now sched.Time, m *wire.Message, record wire.Recor
 		r.stats.IgnoredRecords++
 		return
 	}
+	record.Sources = r.realSources(record.Sources)
 	g := r.groupFor(now, record)
 	if g == nil {
 		return
@@ -39,6 +42,17 @@ func (r *Router) handleRecord(now sched.Time, m *wire.Message, record wire.Recor
 		r.apply(now, g, record.Type, record.Sources)
 	}
 	r.settle(now, g)
+}
+
+// realSources returns listed without the addresses that no sender can have.
+func (r *Router) realSources(listed []addr.Addr) []addr.Addr {
+	impossible := func(a addr.Addr) bool { return !a.IsSource() }
+	if !slices.ContainsFunc(listed, impossible) {
+		return listed
+	}
+	kept := slices.DeleteFunc(slices.Clone(listed), impossible)
+	r.stats.IgnoredSources += uint64(len(listed) - len(kept))
+	return kept
 }
 
 // groupFor returns the record's group. For a new one it returns INCLUDE{},

@@ -38,7 +38,7 @@ type Config struct {
 // Stats counts what the router refused or skipped.
 type Stats struct {
 	GroupLimit, SourceLimit, TrackingLimit uint64
-	IgnoredRecords                         uint64
+	IgnoredRecords, IgnoredSources         uint64
 }
 
 // Router is the state machine. It waits until it is given an address.
