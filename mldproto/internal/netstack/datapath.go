@@ -34,6 +34,8 @@ func (a *arrivals) HandlePacket(pkt *stack.PacketBuffer) {
 		a.innerEndpoint.HandlePacket(pkt)
 	case ip.isMulticast() && a.nic.link.bars(ip.destination()):
 		a.nic.Datagrams.OutOfScope.Add(1)
+	case ip.isMulticast() && a.nic.offerToProxy(ip, pkt):
+		// The packet was for other links alone.
 	case wire.MayBeMLD(ip.next()):
 		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip))
 	case ip.isMulticast() && a.refuses(ip):

@@ -3,9 +3,11 @@ package netstack
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
@@ -23,6 +25,15 @@ type NIC struct {
 	pump     *pump.Pump
 	node     *node.Node // but for its Table, it is used only inside Do
 	attached attachments
+	proxy    atomic.Pointer[func(ipHeader, *stack.PacketBuffer) bool]
+}
+
+// offerToProxy shows a multicast packet from the link to the NIC's proxy, if it
+// has one, and reports whether this node has no further use for the packet. The
+// packet and its header stay as they are.
+func (nic *NIC) offerToProxy(ip ipHeader, pkt *stack.PacketBuffer) bool {
+	take := nic.proxy.Load()
+	return take != nil && (*take)(ip, pkt)
 }
 
 // Do runs f on the node, and has whatever comes of it sent. It does not wait for
