@@ -1,164 +1,87 @@
 package mldproto
 
 import (
-	"errors"
-	"fmt"
 	"net"
 	"net/netip"
-	"sync/atomic"
-	"syscall"
+	"time"
 
-	"gvisor.dev/gvisor/pkg/tcpip"
-	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-	"gvisor.dev/gvisor/pkg/waiter"
-
-	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
 // Conn is an IPv6 UDP socket with source filters. Of multicast it receives only
 // what its own filters admit: other datagrams take no room in its queue. A
 // unicast datagram goes to just one of the sockets on its port.
 //
-// It implements [net.PacketConn]. As in package net, a port in use, a missing
-// route and a datagram too long are the errors of package syscall.
+// It implements [net.PacketConn] and [net.Conn], and has the UDP methods of
+// [net.UDPConn]. As in package net, a port in use, a missing route and a datagram
+// too long are the errors of package syscall.
 type Conn struct {
 	socket
-	protocol *netstack.Protocol
-	udp      tcpip.Endpoint
-	port     uint16
-	unbind   func()
-
-	// multicastNIC is kept here, as netstack's option for it differs between versions.
-	multicastNIC atomic.Int32
-
-	queue         waiter.Queue
-	read, written direction
-	done          chan struct{} // closed by Close
+	reader
+	writer
+	udp *udpSocket
 }
 
-var _ net.PacketConn = (*Conn)(nil)
+var (
+	_ net.PacketConn = (*Conn)(nil)
+	_ net.Conn       = (*Conn)(nil)
+)
+
+// UDPOptions sets up a [Conn]. The zero value is a free port on every address.
+type UDPOptions struct {
+	// Local is the port, or zero for a free one, and what to receive on it: one of
+	// the stack's addresses, one group, or with no address, everything. A group must
+	// still be joined. A zone, which is a NIC's name or number, ties the socket to
+	// that NIC.
+	Local netip.AddrPort
+
+	// Remote is where [Conn.Write] sends. Unless it is a group, the socket receives
+	// from nobody else.
+	Remote netip.AddrPort
+
+	// Exclusive keeps the port for this socket. Without it, the port is shared with
+	// other Conns, and with netstack sockets that set ReuseAddress or ReusePort.
+	Exclusive bool
+}
 
 // ListenUDP opens a socket on port, or on a free one if port is zero. It shares
 // the port with other Conns, and with netstack sockets that set ReuseAddress or
 // ReusePort.
 func ListenUDP(s *stack.Stack, port uint16) (*Conn, error) {
-	p, err := netstack.ProtocolOf(s)
+	return OpenUDP(s, UDPOptions{Local: netip.AddrPortFrom(netip.IPv6Unspecified(), port)})
+}
+
+// OpenUDP is [ListenUDP] with options. It works with netstack's UDP and with
+// [NewUDPProtocol], which makes receiving much cheaper. Under someone else's
+// wrapper of either, the socket's datagrams do not pass that wrapper's Read.
+func OpenUDP(s *stack.Stack, options UDPOptions) (*Conn, error) {
+	u, err := openUDPSocket(s, options)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{socket: socket{p.NewSocket()}, protocol: p, done: make(chan struct{})}
-	c.read.init(&c.queue, waiter.ReadableEvents)
-	c.written.init(&c.queue, waiter.WritableEvents)
-	var stackErr tcpip.Error
-	if c.udp, stackErr = s.NewEndpoint(header.UDPProtocolNumber, header.IPv6ProtocolNumber, &c.queue); stackErr != nil {
-		return nil, fmt.Errorf("listen on UDP: %v; is udp.NewProtocol in the stack's TransportProtocols?", stackErr)
-	}
-	if c.port, c.unbind, stackErr = netstack.BindUDP(c.udp, port, c.filters, func() { _, _ = c.shut() }); stackErr != nil {
-		c.udp.Close()
-		return nil, fmt.Errorf("listen on UDP port %d: %w", port, goError(stackErr))
-	}
-	return c, nil
+	return &Conn{socket{u.filters}, reader{udp: u}, writer{udp: u}, u}, nil
 }
 
 // Close leaves all groups, ends any reads and writes with [ErrClosed], and waits
 // for the leaves to be sent.
 func (c *Conn) Close() error {
-	flush, err := c.shut()
+	flush, err := c.udp.shut()
 	if err == nil {
 		flush()
 	}
-	return c.opError("close", nil, err)
+	return c.udp.opError("close", nil, err)
 }
 
-func (c *Conn) shut() (flush func(), err error) {
-	flush, err = c.filters.Close()
-	if err != nil {
-		return nil, err
+// LocalAddr returns the socket's address and port, as a *[net.UDPAddr].
+func (c *Conn) LocalAddr() net.Addr { return netAddr(c.udp.local) }
+
+// RemoteAddr returns [UDPOptions.Remote] as a *[net.UDPAddr], or nil.
+func (c *Conn) RemoteAddr() net.Addr { return netAddr(c.udp.remote) }
+
+// SetDeadline sets both deadlines. They are in real time, not the stack's.
+func (c *Conn) SetDeadline(t time.Time) error {
+	if err := c.SetReadDeadline(t); err != nil {
+		return err
 	}
-	close(c.done)
-	c.unbind()
-	c.udp.Close()
-	c.read.setDeadline(noDeadline)
-	c.written.setDeadline(noDeadline)
-	return flush, nil
-}
-
-// LocalAddr returns the port, as a *[net.UDPAddr].
-func (c *Conn) LocalAddr() net.Addr {
-	return net.UDPAddrFromAddrPort(netip.AddrPortFrom(netip.IPv6Unspecified(), c.port))
-}
-
-// SetMulticastInterface sets the NIC that datagrams to a group leave on. With
-// zero, the default, the stack's routes decide.
-func (c *Conn) SetMulticastInterface(nic tcpip.NICID) error {
-	if _, err := c.protocol.NIC(nic); nic != 0 && err != nil {
-		return c.opError("set", nil, err)
-	}
-	return c.set(func() tcpip.Error {
-		c.multicastNIC.Store(int32(nic))
-		return nil
-	})
-}
-
-// SetMulticastHopLimit sets the hop limit of datagrams to a group. The default,
-// 1, keeps them on the link.
-func (c *Conn) SetMulticastHopLimit(hops int) error {
-	if hops < 0 || hops > 255 {
-		return c.opError("set", nil, fmt.Errorf("hop limit %d is not between 0 and 255", hops))
-	}
-	return c.set(func() tcpip.Error { return c.udp.SetSockOptInt(tcpip.MulticastTTLOption, hops) })
-}
-
-// SetMulticastLoopback sets whether sockets on this stack get the datagrams
-// that c sends to a group. By default they do.
-func (c *Conn) SetMulticastLoopback(on bool) error {
-	return c.set(func() tcpip.Error {
-		c.udp.SocketOptions().SetMulticastLoop(on)
-		return nil
-	})
-}
-
-// SetReadBuffer sets how many bytes may wait to be read before datagrams are
-// dropped.
-func (c *Conn) SetReadBuffer(bytes int) error {
-	if bytes <= 0 {
-		return c.opError("set", nil, fmt.Errorf("a read buffer of %d bytes holds nothing", bytes))
-	}
-	return c.set(func() tcpip.Error {
-		c.udp.SocketOptions().SetReceiveBufferSize(int64(bytes), true)
-		return nil
-	})
-}
-
-func (c *Conn) set(f func() tcpip.Error) error {
-	if isClosed(c.done) {
-		return c.opError("set", nil, ErrClosed)
-	}
-	return c.opError("set", nil, goError(f()))
-}
-
-// opError wraps err as package net would.
-func (c *Conn) opError(op string, remote net.Addr, err error) error {
-	if err == nil {
-		return nil
-	}
-	return &net.OpError{Op: op, Net: "udp6", Source: c.LocalAddr(), Addr: remote, Err: err}
-}
-
-func goError(err tcpip.Error) error {
-	switch err.(type) {
-	case nil:
-		return nil
-	case *tcpip.ErrPortInUse:
-		return syscall.EADDRINUSE
-	case *tcpip.ErrNetworkUnreachable:
-		return syscall.ENETUNREACH
-	case *tcpip.ErrHostUnreachable:
-		return syscall.EHOSTUNREACH
-	case *tcpip.ErrMessageTooLong:
-		return syscall.EMSGSIZE
-	default:
-		return errors.New(err.String())
-	}
+	return c.SetWriteDeadline(t)
 }

@@ -5,7 +5,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/waiter"
 )
 
@@ -14,9 +13,7 @@ var noDeadline time.Time
 // direction is what readers, or writers, wait on. They take turns, so one
 // channel wakes the one that waits, for data, a deadline or Close alike.
 type direction struct {
-	turn   sync.Mutex
-	buffer tcpip.SliceWriter // the reader's; here so that a read allocates nothing
-
+	turn  sync.Mutex
 	entry waiter.Entry
 	wake  chan struct{}
 

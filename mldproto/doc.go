@@ -7,6 +7,8 @@
 // loopback reports its groups, unasked.
 //
 //   - [ListenUDP] opens a socket that filters by source.
+//   - [NewUDPProtocol], put where udp.NewProtocol was, gives such filters to every
+//     other UDP socket of the stack too.
 //   - [NewHandle] has the same filter calls with no port, for a gateway that
 //     listens on behalf of others.
 //   - [InterfaceOf] leads to one NIC's state, counters and events, and to

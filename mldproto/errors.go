@@ -10,6 +10,9 @@ import (
 )
 
 // Errors to test for with [errors.Is]. A call that fails changes nothing.
+//
+// The error of a call on a filter also wraps the [syscall.Errno] that Linux gives
+// for the same socket option, which [errors.As] finds.
 var (
 	// ErrAlreadyJoined comes from JoinGroup when the socket has a filter for the
 	// group, of either mode.
@@ -45,6 +48,10 @@ var (
 
 	// ErrNotInstalled comes from a stack that was not made with [NewProtocol].
 	ErrNotInstalled = netstack.ErrNotInstalled
+
+	// ErrNoFilters comes from an endpoint that has no source filters, or cannot be
+	// given any.
+	ErrNoFilters = errors.New("no IPv6 UDP endpoint with source filters")
 
 	// ErrRouterRunning comes from starting a second router on one NIC.
 	ErrRouterRunning = node.ErrRouterRunning

@@ -18,13 +18,14 @@ const internal = "github.com/tapmld/tapmld/mldproto/internal/"
 var mayImport = map[string]string{
 	"addr":     "",
 	"sched":    "",
+	"fifo":     "",
 	"wire":     "addr",
 	"filter":   "addr",
 	"listener": "addr sched wire filter",
 	"router":   "addr sched wire filter",
 	"node":     "addr sched wire filter listener router",
 	"pump":     "sched gvisor",
-	"netstack": "addr sched wire filter node pump gvisor",
+	"netstack": "addr sched wire fifo filter node pump gvisor",
 }
 
 // hasIO is the standard packages that no part without gvisor may use.

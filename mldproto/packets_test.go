@@ -4,14 +4,18 @@ import (
 	"bytes"
 	"encoding/binary"
 	"net"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv4"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
 	"gvisor.dev/gvisor/pkg/waiter"
 
@@ -25,7 +29,9 @@ func ipPacket(from, to string, next tcpip.TransportProtocolNumber, payload []byt
 	return append(h, payload...)
 }
 
-func datagram(from, to string, payload []byte) []byte {
+func datagram(from, to string, payload []byte) []byte { return datagramTo(from, to, port, payload) }
+
+func datagramTo(from, to string, port uint16, payload []byte) []byte {
 	u := header.UDP(append(make([]byte, header.UDPMinimumSize), payload...))
 	u.Encode(&header.UDPFields{SrcPort: 4000, DstPort: port, Length: uint16(len(u))})
 	u.SetChecksum(^checksum.Checksum(u, header.PseudoHeaderChecksum(udp.ProtocolNumber, address(from), address(to), uint16(len(u)))))
@@ -80,7 +86,7 @@ func (l *link) flood(group string) {
 }
 
 // received drains conn, which has its datagrams by the time inject returns.
-func received(conn *mldproto.Conn) string { return strings.Join(drain(conn.Queue()), " ") }
+func received(conn *mldproto.Conn) string { return strings.Join(conn.Drain(), " ") }
 
 // plainSocket is a netstack UDP socket on the port.
 func (h *host) plainSocket() tcpip.Endpoint {
@@ -91,6 +97,50 @@ func (h *host) plainSocket() tcpip.Endpoint {
 	ep.SocketOptions().SetReuseAddress(true)
 	must(h, ep.Bind(tcpip.FullAddress{Port: port}))
 	return ep
+}
+
+var ourIPv4, peerIPv4 = tcpip.AddrFrom4([4]byte{192, 0, 2, 1}), tcpip.AddrFrom4([4]byte{192, 0, 2, 2})
+
+func (h *host) addIPv4() {
+	must(h, h.stack.AddProtocolAddress(nic, tcpip.ProtocolAddress{Protocol: ipv4.ProtocolNumber, AddressWithPrefix: ourIPv4.WithPrefix()}, stack.AddressProperties{}))
+	h.stack.AddRoute(tcpip.Route{Destination: header.IPv4EmptySubnet, NIC: nic})
+}
+
+func ipv4Datagram(payload string) []byte {
+	h := header.IPv4(append(make([]byte, header.IPv4MinimumSize+header.UDPMinimumSize), payload...))
+	h.Encode(&header.IPv4Fields{TotalLength: uint16(len(h)), TTL: 9, Protocol: uint8(udp.ProtocolNumber), SrcAddr: peerIPv4, DstAddr: ourIPv4})
+	h.SetChecksum(^h.CalculateChecksum())
+	header.UDP(h.Payload()).Encode(&header.UDPFields{SrcPort: 4000, DstPort: port, Length: h.PayloadLength()})
+	return h
+}
+
+// injectAny takes a packet of either version of IP.
+func (l *link) injectAny(packet []byte) {
+	if header.IPVersion(packet) != header.IPv4Version {
+		l.inject(packet)
+		return
+	}
+	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(packet)})
+	defer pkt.DecRef()
+	l.InjectInbound(ipv4.ProtocolNumber, pkt)
+}
+
+// counterValues returns every counter in a struct of netstack's statistics that is
+// not zero, by name.
+func counterValues[Stats any](stats Stats) map[string]uint64 {
+	values := map[string]uint64{}
+	var walk func(name string, v reflect.Value)
+	walk = func(name string, v reflect.Value) {
+		if counter, ok := v.Interface().(*tcpip.StatCounter); ok && counter.Value() != 0 {
+			values[name] = counter.Value()
+		} else if v.Kind() == reflect.Struct {
+			for i := range v.NumField() {
+				walk(name+"."+v.Type().Field(i).Name, v.Field(i))
+			}
+		}
+	}
+	walk("", reflect.ValueOf(stats))
+	return values
 }
 
 func drain(ep tcpip.Endpoint) (payloads []string) {

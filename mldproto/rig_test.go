@@ -137,8 +137,9 @@ type setup struct {
 	ip        ipv6.Options
 	stack     stack.Options
 	seed      int64
-	bare      bool // no MAC and no address
-	stock     bool // netstack's own IPv6
+	bare      bool                           // no MAC and no address
+	stock     bool                           // netstack's own IPv6 and UDP
+	udp       stack.TransportProtocolFactory // by default ours, unless stock
 	realClock bool
 }
 
@@ -160,10 +161,12 @@ func newHost(t testing.TB, s setup) *host {
 	mldtest.Must(t, err)
 	if s.stock {
 		s.ip.MLD.Enabled = true
-		factory = ipv6.NewProtocolWithOptions(s.ip)
+		factory, s.udp = ipv6.NewProtocolWithOptions(s.ip), udp.NewProtocol
+	} else if s.udp == nil {
+		s.udp = mldproto.NewUDPProtocol
 	}
 	s.stack.NetworkProtocols = append(s.stack.NetworkProtocols, factory)
-	s.stack.TransportProtocols = append(s.stack.TransportProtocols, udp.NewProtocol, icmp.NewProtocol6)
+	s.stack.TransportProtocols = append(s.stack.TransportProtocols, s.udp, icmp.NewProtocol6)
 	s.stack.RandSource, s.stack.RawFactory = rand.NewSource(s.seed), raw.EndpointFactory{}
 	if !s.realClock {
 		s.stack.Clock = h.clock

@@ -35,17 +35,19 @@ func (h *Handle) Close() error {
 	return err
 }
 
-// socket is the filter calls that Conn and Handle share.
+// socket is the filter calls that Conn, Filters and Handle share.
 type socket struct{ filters *netstack.Socket }
 
-// JoinGroup listens to all sources of group.
+// JoinGroup listens to all sources of group. In this call and those like it, NIC
+// zero stands for the NIC on which the socket has the group, or else the one that
+// the stack's routes choose for it.
 func (s *socket) JoinGroup(nic tcpip.NICID, group netip.Addr) error {
 	return wrap("join", group, s.edit(nic, group, (*filter.Socket).Join))
 }
 
 // LeaveGroup stops listening to group, however it was joined.
 func (s *socket) LeaveGroup(nic tcpip.NICID, group netip.Addr) error {
-	return wrap("leave", group, s.edit(nic, group, (*filter.Socket).Leave))
+	return wrap(leave, group, s.edit(nic, group, (*filter.Socket).Leave))
 }
 
 // JoinSourceSpecificGroup adds source to those wanted of group. It fails on a
@@ -92,11 +94,13 @@ func (s *socket) Filter(nic tcpip.NICID, group netip.Addr) (Filter, error) {
 	return exportFilter(f), wrap("get the filter of", group, err)
 }
 
+const leave = "leave"
+
 func wrap(call string, group netip.Addr, err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("%s %v: %w", call, group, err)
+	return fmt.Errorf("%s %v: %w", call, group, errnoError{err, filterErrno(err, call == leave)})
 }
 
 func (s *socket) edit(nic tcpip.NICID, group netip.Addr, call node.SocketEdit) error {

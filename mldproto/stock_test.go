@@ -2,6 +2,7 @@ package mldproto_test
 
 import (
 	"fmt"
+	"math/rand"
 	"reflect"
 	"slices"
 	"strings"
@@ -12,8 +13,10 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/loopback"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv4"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
 	"gvisor.dev/gvisor/pkg/waiter"
 
 	"github.com/tapmld/tapmld/mldproto/internal/mldtest"
@@ -168,6 +171,33 @@ var stockScenarios = map[string]func(h *host, n *notes){
 			n.add(len(h.stack.AllAddresses()[nic]), h.isIn("ff02::1:ff00:a"), h.isIn("ff02::1:ff00:b"))
 		}
 	},
+	"UDP's states": func(h *host, n *notes) {
+		h.addIPv4()
+		for _, network := range []tcpip.NetworkProtocolNumber{ipv6.ProtocolNumber, ipv4.ProtocolNumber} {
+			for seed := range int64(60) {
+				playUDPCalls(h, n, network, rand.New(rand.NewSource(seed)))
+			}
+		}
+		n.add(counterValues(h.stack.Stats().UDP), len(h.stack.RegisteredEndpoints()))
+	},
+	"a waiter that connects": func(h *host, n *notes) {
+		h.addIPv4()
+		for _, packet := range [][]byte{datagram("a", ourLinkLocal, []byte("v6")), ipv4Datagram("v4")} {
+			var queue waiter.Queue
+			ep, err := h.stack.NewEndpoint(udp.ProtocolNumber, ipv6.ProtocolNumber, &queue)
+			must(h, err)
+			must(h, ep.Bind(tcpip.FullAddress{Port: port}))
+			entry := waiter.NewFunctionEntry(waiter.ReadableEvents, func(events waiter.EventMask) {
+				if events&waiter.EventHUp == 0 && len(drain(ep)) > 0 {
+					n.add("connect", ep.Connect(tcpip.FullAddress{Addr: address("b"), Port: 9}), ep.Disconnect())
+				}
+			})
+			queue.EventRegister(&entry)
+			h.injectAny(packet)
+			queue.EventUnregister(&entry)
+			ep.Close()
+		}
+	},
 	"unicast forwarding": func(h *host, n *notes) {
 		second := h.addNIC(2, ourMAC)
 		h.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv6EmptySubnet, NIC: 2}})
@@ -210,6 +240,7 @@ func TestPlainNetstackCallsGiveTheSameResults(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			results := func(stock bool) []string {
 				n, s := new(notes), setup{stock: stock}
+				s.stack.NetworkProtocols = []stack.NetworkProtocolFactory{ipv4.NewProtocol}
 				if name == "DAD and SLAAC" {
 					s.ip = withSLAAC(false)
 					s.ip.NDPDisp = noteTaker{notes: n}

@@ -17,7 +17,6 @@ import (
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/icmp"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
-	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
 
 	"github.com/tapmld/tapmld/mldproto"
 )
@@ -73,7 +72,7 @@ func newWithClock(link netstack.LinkEndpoint, options Options, clock tcpip.Clock
 	}
 	s := netstack.New(netstack.Options{
 		NetworkProtocols:   []netstack.NetworkProtocolFactory{protocol},
-		TransportProtocols: []netstack.TransportProtocolFactory{udp.NewProtocol, tcp.NewProtocol, icmp.NewProtocol6},
+		TransportProtocols: []netstack.TransportProtocolFactory{mldproto.NewUDPProtocol, tcp.NewProtocol, icmp.NewProtocol6},
 		Clock:              clock,
 		NUDDisp:            h.config,
 	})

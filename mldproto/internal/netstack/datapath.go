@@ -8,6 +8,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
@@ -16,6 +17,8 @@ import (
 // This file is the way of a packet, from top to bottom:
 //
 //	link → arrivals → netstack's IPv6 → deliveries → netstack's demultiplexer → gate → socket
+//
+// Where nobody could tell, arrivals gives a datagram straight to the socket.
 
 // DatagramCounters counts the packets that go no further on that way.
 type DatagramCounters struct{ Filtered, OutOfScope atomic.Uint64 }
@@ -25,6 +28,14 @@ type arrivals struct {
 	innerEndpoint
 	nic       *NIC
 	transport stack.TransportDispatcher
+	nftables  nftablesUser // nil with a netstack that has none
+}
+
+type nftablesUser interface{ IsNFTablesConfigured() bool }
+
+func newArrivals(inner innerEndpoint, nic *NIC, transport stack.TransportDispatcher) arrivals {
+	nftables, _ := any(nic.protocol.stack).(nftablesUser)
+	return arrivals{inner, nic, transport, nftables}
 }
 
 // HandlePacket implements stack.NetworkEndpoint.
@@ -40,9 +51,47 @@ func (a *arrivals) HandlePacket(pkt *stack.PacketBuffer) {
 		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip))
 	case ip.isMulticast() && a.refuses(ip):
 		a.nic.Datagrams.Filtered.Add(1)
+	case ip.isMulticast() && a.deliverDirectly(ip, pkt):
 	default:
 		a.innerEndpoint.HandlePacket(pkt)
 	}
+}
+
+// deliverDirectly does all that netstack would with a sound multicast datagram for
+// sockets that have an Inbox, in a fraction of the time. Given anything else it
+// does nothing, and returns false.
+func (a *arrivals) deliverDirectly(ip ipHeader, pkt *stack.PacketBuffer) bool {
+	ip, u := plainDatagram(ip, pkt)
+	if u == nil {
+		return false
+	}
+	h := ip.heading(u, a.nic.id, len(u.Payload()))
+	var room [4]*Inbox
+	inboxes := a.nic.protocol.ports.inboxesFor(a.nic, &h, u.DestinationPort(), room[:0])
+	if len(inboxes) == 0 || !a.nothingIntervenes(h.Source) || !pkt.RXChecksumValidated && !ip.hasValidChecksum(u) {
+		return false
+	}
+
+	a.nic.link.stats.countDelivered()
+	for _, inbox := range inboxes {
+		inbox.put(&h, u.Payload())
+	}
+	// This comes last, as parsing may move the packet's bytes.
+	a.showRawSockets(pkt, header.UDPProtocolNumber, header.IPv6MinimumSize, header.UDPMinimumSize, len(u))
+	return true
+}
+
+// nothingIntervenes reports whether netstack's IPv6 would pass a multicast packet
+// from source on to its transport layer, and do nothing else with it.
+func (a *arrivals) nothingIntervenes(source addr.Addr) bool {
+	s := a.nic.protocol.stack
+	switch {
+	case !source.IsSource() || source == addr.Addr{15: 1} || !a.Enabled() || a.MulticastForwarding():
+		return false
+	case s.IPTables().Modified() || a.nftables != nil && a.nftables.IsNFTablesConfigured():
+		return false
+	}
+	return !s.HandleLocal() || a.AcquireAssignedAddress(tcpip.AddrFrom16(source), a.nic.link.Promiscuous(), stack.CanBePrimaryEndpoint, true) == nil
 }
 
 // refuses reports whether a packet can be dropped for its source. The filter
@@ -69,7 +118,11 @@ func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool) {
 	}
 	switch {
 	case ours:
-		a.showNetstack(pkt, wire.BodySize(packet))
+		// This is all that netstack would do. Handing the message over would cost a
+		// dozen allocations, and let Queries attach every group that they name.
+		size, body := pkt.Data().Size(), wire.BodySize(packet)
+		a.nic.link.stats.countReceived(header.ICMPv6Type(packet[size-body]))
+		a.showRawSockets(pkt, header.ICMPv6ProtocolNumber, size-body, body, body)
 	case verdict == wire.NotMLD && refused:
 		a.nic.Datagrams.Filtered.Add(1)
 	default:
@@ -77,14 +130,13 @@ func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool) {
 	}
 }
 
-// showNetstack does what netstack's IPv6 would with a valid MLD message to us: it
-// counts it and shows it to raw sockets. Handing it over would cost a dozen
-// allocations, and let Queries attach every group that they name.
-func (a *arrivals) showNetstack(pkt *stack.PacketBuffer, bodySize int) {
-	ip, _ := pkt.NetworkHeader().Consume(pkt.Data().Size() - bodySize)
-	body, _ := pkt.TransportHeader().Consume(bodySize)
-	a.nic.link.stats.countReceived(header.ICMPv6(body).Type())
-	pkt.NICID, pkt.NetworkProtocolNumber, pkt.TransportProtocolNumber = a.nic.id, header.IPv6ProtocolNumber, header.ICMPv6ProtocolNumber
+// showRawSockets parses a packet as netstack would, by the sizes of its IPv6 headers,
+// its transport header and its whole transport message, and gives it to raw sockets.
+func (a *arrivals) showRawSockets(pkt *stack.PacketBuffer, protocol tcpip.TransportProtocolNumber, ipSize, headerSize, messageSize int) {
+	ip, _ := pkt.NetworkHeader().Consume(ipSize)
+	pkt.Data().CapLength(messageSize)
+	pkt.TransportHeader().Consume(headerSize)
+	pkt.NICID, pkt.NetworkProtocolNumber, pkt.TransportProtocolNumber = a.nic.id, header.IPv6ProtocolNumber, protocol
 	a.transport.DeliverRawPacket(header.IPv6(ip).TransportProtocol(), pkt)
 }
 
@@ -106,19 +158,34 @@ func (d *deliveries) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pk
 }
 
 func (d *deliveries) DeliverTransportPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) stack.TransportPacketDisposition {
-	if d.stops(protocol, pkt) {
+	ip := multicastHeader(protocol, pkt)
+	if ip == nil {
+		return d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
+	}
+	if d.stops(ip) {
 		return stack.TransportPacketHandled
 	}
-	return d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
+	u := header.UDP(pkt.TransportHeader().Slice())
+	if protocol != header.UDPProtocolNumber || len(u) == 0 {
+		return d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
+	}
+
+	// If netstack finds a taker where we know of none, there may be endpoints with no gate.
+	ports, h, port := &d.nic.protocol.ports, ip.heading(u, d.nic.id, 0), u.DestinationPort()
+	known := ports.hasPlaceFor(&h, port)
+	result := d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
+	if result == stack.TransportPacketHandled && (!known || !ports.hasPlaceFor(&h, port)) {
+		ports.hasStrangers.Store(true)
+	}
+	return result
 }
 
-func (d *deliveries) stops(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) bool {
-	ip := multicastHeader(protocol, pkt)
-	if ip == nil || !d.nic.node.Table.Refuses(ip.destination(), ip.source()) {
-		return false
+func (d *deliveries) stops(ip ipHeader) bool {
+	refused := d.nic.node.Table.Refuses(ip.destination(), ip.source())
+	if refused {
+		d.nic.Datagrams.Filtered.Add(1)
 	}
-	d.nic.Datagrams.Filtered.Add(1)
-	return true
+	return refused
 }
 
 // multicastHeader returns the header of a parsed packet, or nil for unicast.
@@ -143,7 +210,7 @@ type resultDeliveries struct {
 }
 
 func (d *resultDeliveries) DeliverTransportPacketWithDefaultHandlerResult(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) (stack.TransportPacketDisposition, bool) {
-	if d.stops(protocol, pkt) {
+	if ip := multicastHeader(protocol, pkt); ip != nil && d.stops(ip) {
 		return stack.TransportPacketHandled, true
 	}
 	return d.next.DeliverTransportPacketWithDefaultHandlerResult(protocol, pkt)
@@ -160,16 +227,22 @@ func newDeliveries(nic *NIC, d stack.TransportDispatcher) stack.TransportDispatc
 // endpoint, which would be handed every multicast datagram to its port.
 type gate struct {
 	stack.TransportEndpoint
-	socket *Socket
-	abort  func()
+	place
+	owner *UDPEndpoint
 }
 
 func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffer) {
-	if header.IsV6MulticastAddress(id.LocalAddress) && !g.socket.admits(pkt.NICID, id.LocalAddress.As16(), id.RemoteAddress.As16()) {
-		return
+	if socket := g.owner.Socket; header.IsV6MulticastAddress(id.LocalAddress) {
+		if nic := socket.protocol.nics.get(pkt.NICID); nic == nil || !socket.admits(nic, id.LocalAddress.As16(), id.RemoteAddress.As16()) {
+			return
+		}
 	}
-	g.TransportEndpoint.HandlePacket(id, pkt)
+	if inbox := g.owner.inbox; inbox != nil {
+		inbox.receive(pkt)
+	} else {
+		g.TransportEndpoint.HandlePacket(id, pkt)
+	}
 }
 
 // Abort comes from closing the stack, which goes on to wait for all leaves.
-func (g *gate) Abort() { g.abort() }
+func (g *gate) Abort() { g.owner.abort() }

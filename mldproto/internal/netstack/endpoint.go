@@ -52,7 +52,7 @@ func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.Tra
 	if p.closed.Load() {
 		nic.Do((*node.Node).Close)
 	}
-	return &endpoint{arrivals: arrivals{innerEndpoint: ip, nic: nic, transport: dispatcher}}
+	return &endpoint{arrivals: newArrivals(ip, nic, dispatcher)}
 }
 
 // reconfigure runs f, which calls the inner endpoint. Nothing is sent until it
@@ -139,13 +139,20 @@ func (e *endpoint) JoinGroup(group tcpip.Address) tcpip.Error {
 	if !header.IsV6MulticastAddress(group) {
 		return &tcpip.ErrBadAddress{}
 	}
-	err := e.nic.edit(group.As16(), node.JoinPlain)
-	if err == nil {
-		return nil
+	if err := e.nic.edit(group.As16(), node.JoinPlain); err != nil {
+		return refuseJoin(e.nic, err)
 	}
-	e.nic.Do(func(n *node.Node, now sched.Time) {
-		n.Journal.Warn(now, node.Warning{Kind: node.WarnJoinRefused, Err: err})
-	})
+	return nil
+}
+
+// refuseJoin returns netstack's error for a join against a limit or strict SSM.
+// That error cannot say why, so the NIC, unless it is gone, gives a warning.
+func refuseJoin(nic *NIC, err error) tcpip.Error {
+	if nic != nil {
+		nic.Do(func(n *node.Node, now sched.Time) {
+			n.Journal.Warn(now, node.Warning{Kind: node.WarnJoinRefused, Err: err})
+		})
+	}
 	if errors.Is(err, filter.ErrLimit) {
 		return &tcpip.ErrNoBufferSpace{}
 	}

@@ -17,13 +17,19 @@ func newNetstats(s *stack.Stack, inner stack.NetworkEndpoint) (n netstats) {
 	return n
 }
 
-func (n *netstats) countReceived(t header.ICMPv6Type) {
+func (n *netstats) countDelivered() {
 	for i := range n {
-		s := &n[i]
-		s.IP.PacketsReceived.Increment()
-		s.IP.ValidPacketsReceived.Increment()
-		s.IP.PacketsDelivered.Increment()
-		typeCounter(&s.ICMP.PacketsReceived.ICMPv6PacketStats, t).Increment()
+		ip := &n[i].IP
+		ip.PacketsReceived.Increment()
+		ip.ValidPacketsReceived.Increment()
+		ip.PacketsDelivered.Increment()
+	}
+}
+
+func (n *netstats) countReceived(t header.ICMPv6Type) {
+	n.countDelivered()
+	for i := range n {
+		typeCounter(&n[i].ICMP.PacketsReceived.ICMPv6PacketStats, t).Increment()
 	}
 }
 

@@ -2,7 +2,7 @@
 // what netstack does, and gives datagrams to those who want them; datapath.go
 // follows one from the link to a socket. It applies no rule of MLD itself.
 //
-// Locks are taken in this order: a Socket's; an endpoint's or its attachments';
+// Locks are taken in this order: a binding's; a Socket's; an endpoint's or its attachments';
 // netstack's own; the pump's; then the node's table's. So netstack is never
 // called from inside [NIC.Do].
 package netstack
@@ -17,6 +17,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 )
 
@@ -42,6 +43,7 @@ type Protocol struct {
 	stack     *stack.Stack
 	configure func(tcpip.NICID) node.Config
 	nics      registry
+	ports     portIndex
 	closed    atomic.Bool
 }
 
@@ -89,6 +91,17 @@ func (p *Protocol) NIC(id tcpip.NICID) (*NIC, error) {
 		return nic, nil
 	}
 	return nil, unknownNIC(id)
+}
+
+// routeTo returns the NIC of the first route to a group, or zero. Unlike FindRoute,
+// it needs no address to send from.
+func (p *Protocol) routeTo(group addr.Addr) tcpip.NICID {
+	for _, route := range p.stack.GetRouteTable() {
+		if route.Destination.Contains(tcpip.AddrFrom16(group)) && p.stack.CheckNIC(route.NIC) {
+			return route.NIC
+		}
+	}
+	return 0
 }
 
 // Zone returns the ID of the NIC that has a name or a number.

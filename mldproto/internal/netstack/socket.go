@@ -1,8 +1,10 @@
 package netstack
 
 import (
+	"fmt"
 	"maps"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -19,8 +21,9 @@ var lastSocketID atomic.Uint64
 // Socket is one user's source filters, on any number of NICs. The filters
 // themselves are in each NIC's table, and go with it.
 type Socket struct {
-	protocol *Protocol
-	id       node.SocketID
+	protocol  *Protocol
+	id        node.SocketID
+	admitsAll atomic.Bool
 
 	mu     sync.Mutex               // held during an edit, so that none follows Close
 	nics   map[tcpip.NICID]struct{} // where it has had filters
@@ -32,15 +35,16 @@ func (p *Protocol) NewSocket() *Socket {
 	return &Socket{protocol: p, id: node.SocketID(lastSocketID.Add(1))}
 }
 
-// Edit makes a call on the socket's filter for a group.
+// Edit makes a call on the socket's filter for a group. NIC zero stands for the
+// one on which the socket has the group, or else the one that the routes choose.
 func (s *Socket) Edit(id tcpip.NICID, group addr.Addr, call node.SocketEdit) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	nic, err := s.nicLocked(id)
+	nic, err := s.nicLocked(id, group)
 	if err != nil {
 		return err
 	}
-	s.rememberLocked(id)
+	s.rememberLocked(nic.id)
 	defer nic.attached.release(group)
 	return nic.Try(func(n *node.Node, now sched.Time) error { return n.Edit(now, group, node.OnSocket(s.id, call)) })
 }
@@ -49,16 +53,27 @@ func (s *Socket) Edit(id tcpip.NICID, group addr.Addr, call node.SocketEdit) err
 func (s *Socket) Filter(id tcpip.NICID, group addr.Addr) (filter.Filter, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	nic, err := s.nicLocked(id)
+	nic, err := s.nicLocked(id, group)
 	if err != nil {
 		return filter.Filter{}, err
 	}
 	return nic.node.Table.SocketFilter(s.id, group), nil
 }
 
-func (s *Socket) nicLocked(id tcpip.NICID) (*NIC, error) {
+func (s *Socket) nicLocked(id tcpip.NICID, group addr.Addr) (*NIC, error) {
 	if s.closed {
 		return nil, net.ErrClosed
+	}
+	if id != 0 {
+		return s.protocol.NIC(id)
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.nics)) {
+		if nic, err := s.protocol.NIC(id); err == nil && nic.node.Table.SocketFilter(s.id, group).Listens() {
+			return nic, nil
+		}
+	}
+	if id = s.protocol.routeTo(group); id == 0 {
+		return nil, fmt.Errorf("%w: no route leads to the group, so name a NIC", ErrUnknownNIC)
 	}
 	return s.protocol.NIC(id)
 }
@@ -76,11 +91,22 @@ func (s *Socket) rememberLocked(id tcpip.NICID) {
 	s.nics[id] = struct{}{}
 }
 
-func (s *Socket) admits(id tcpip.NICID, group, source addr.Addr) (admitted bool) {
-	if nic := s.protocol.nics.get(id); nic != nil {
-		admitted, _ = nic.node.Table.SocketAdmits(s.id, group, source)
-	}
-	return admitted
+// SetAdmitsAll sets whether the socket takes groups that it has no filter for.
+func (s *Socket) SetAdmitsAll(on bool) { s.admitsAll.Store(on) }
+
+// AdmitsAll returns what SetAdmitsAll set.
+func (s *Socket) AdmitsAll() bool { return s.admitsAll.Load() }
+
+// isChoosy reports whether the socket may refuse a datagram that its NIC takes.
+func (s *Socket) isChoosy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.nics) > 0 || !s.AdmitsAll()
+}
+
+func (s *Socket) admits(nic *NIC, group, source addr.Addr) bool {
+	admitted, listening := nic.node.Table.SocketAdmits(s.id, group, source)
+	return admitted || !listening && s.AdmitsAll()
 }
 
 // Close leaves every group. It returns a function that waits until the leaves

@@ -1,0 +1,94 @@
+// Package fifo is a queue of byte strings that takes memory only as it fills,
+// gives it back as it drains, and allocates nothing in a steady state. It knows
+// nothing of what it holds, and has no lock.
+package fifo
+
+import "sync"
+
+// pageSize makes a page and its pointer fill one of the allocator's size classes.
+const pageSize = 8192 - 16
+
+type page struct {
+	next  *page
+	bytes [pageSize]byte
+}
+
+var pages = sync.Pool{New: func() any { return new(page) }}
+
+// Queue holds byte strings, each with a label. The zero value is empty.
+type Queue[Label any] struct {
+	entries     []entry[Label] // a ring, whose size is a power of two
+	first, used int
+
+	head, tail    *page // the bytes of all entries, end to end
+	read, written int   // positions in head and in tail
+}
+
+type entry[Label any] struct {
+	label Label
+	size  int32
+}
+
+// An empty queue keeps a ring of up to keptEntries, which a burst will need again.
+const (
+	minEntries  = 4
+	keptEntries = 256
+)
+
+// Push adds a copy of b.
+func (q *Queue[Label]) Push(label Label, b []byte) {
+	if q.used == len(q.entries) {
+		grown := make([]entry[Label], max(minEntries, 2*q.used))
+		copy(grown[copy(grown, q.entries[q.first:]):], q.entries[:q.first])
+		q.entries, q.first = grown, 0
+	}
+	q.entries[(q.first+q.used)&(len(q.entries)-1)] = entry[Label]{label, int32(len(b))}
+	q.used++
+
+	for len(b) > 0 {
+		if q.tail == nil || q.written == pageSize {
+			q.addPage()
+		}
+		n := copy(q.tail.bytes[q.written:], b)
+		q.written, b = q.written+n, b[n:]
+	}
+}
+
+// Pop removes the oldest string, and copies as much of it as fits into b.
+func (q *Queue[Label]) Pop(b []byte) (label Label, n int, ok bool) {
+	if q.used == 0 {
+		return label, 0, false
+	}
+	e := q.entries[q.first]
+	q.first, q.used = (q.first+1)&(len(q.entries)-1), q.used-1
+	for left := int(e.size); left > 0; {
+		part := q.head.bytes[q.read:min(pageSize, q.read+left)]
+		n += copy(b[n:], part)
+		left -= len(part)
+		if q.read += len(part); q.read == pageSize || q.head == q.tail && q.read == q.written {
+			q.dropPage()
+		}
+	}
+	if q.used == 0 && len(q.entries) > keptEntries {
+		q.entries, q.first = nil, 0
+	}
+	return e.label, n, true
+}
+
+func (q *Queue[Label]) addPage() {
+	p, _ := pages.Get().(*page)
+	if q.tail == nil {
+		q.head = p
+	} else {
+		q.tail.next = p
+	}
+	q.tail, q.written = p, 0
+}
+
+func (q *Queue[Label]) dropPage() {
+	p := q.head
+	if q.head, q.read, p.next = p.next, 0, nil; q.head == nil {
+		q.tail = nil
+	}
+	pages.Put(p)
+}

@@ -1,0 +1,92 @@
+package netstack
+
+import (
+	"sync"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/checksum"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/fifo"
+)
+
+// Heading is what the headers of a datagram say.
+type Heading struct {
+	Source, Destination addr.Addr
+	NIC                 tcpip.NICID
+	Length              int32 // of the payload
+	SourcePort          uint16
+	HopLimit            uint8
+}
+
+// Inbox is a socket's queue of datagrams, in the place of netstack's. It admits
+// and counts them as netstack's does, but keeps copies and allocates nothing.
+type Inbox struct {
+	options *tcpip.SocketOptions // for the size of the queue
+	stats   tcpip.UDPStats
+	wake    chan<- struct{} // gets a value, if it has room, when the queue ceases to be empty
+
+	mu    sync.Mutex
+	queue fifo.Queue[Heading]
+	bytes int64
+}
+
+// charge is what a datagram counts for. Netstack takes any number of empty ones.
+func (h *Heading) charge() int64 { return int64(max(h.Length, 1)) }
+
+// receive takes a datagram that netstack has parsed, but not checked.
+func (in *Inbox) receive(pkt *stack.PacketBuffer) {
+	payload, _ := pkt.Data().PullUp(pkt.Data().Size()) // This comes first, as it may move the headers.
+	ip, u := ipHeader(pkt.NetworkHeader().Slice()), header.UDP(pkt.TransportHeader().Slice())
+	h := ip.heading(u, pkt.NICID, len(payload))
+	lengthValid, checksumValid := header.UDPValid(u, func() uint16 { return checksum.Checksum(payload, 0) }, uint16(len(payload)),
+		header.IPv6ProtocolNumber, tcpip.AddrFrom16(h.Source), tcpip.AddrFrom16(h.Destination), pkt.RXChecksumValidated)
+	switch {
+	case !lengthValid:
+		in.stats.MalformedPacketsReceived.Increment()
+	case !checksumValid:
+		in.stats.ChecksumErrors.Increment()
+	default:
+		in.put(&h, payload)
+	}
+}
+
+func (in *Inbox) put(h *Heading, payload []byte) {
+	in.stats.PacketsReceived.Increment()
+	in.mu.Lock()
+	if in.bytes >= in.options.GetReceiveBufferSize() {
+		in.mu.Unlock()
+		in.stats.ReceiveBufferErrors.Increment()
+		return
+	}
+	wasEmpty := in.bytes == 0
+	in.queue.Push(*h, payload)
+	in.bytes += h.charge()
+	in.mu.Unlock()
+	if wasEmpty {
+		select {
+		case in.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Take removes the oldest datagram, and copies as much of it as fits into b. It
+// returns false if there is none.
+func (in *Inbox) Take(b []byte, h *Heading) (n int, ok bool) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if *h, n, ok = in.queue.Pop(b); ok {
+		in.bytes -= h.charge()
+	}
+	return n, ok
+}
+
+// Clear drops all datagrams.
+func (in *Inbox) Clear() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.queue, in.bytes = fifo.Queue[Heading]{}, 0
+}

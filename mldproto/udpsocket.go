@@ -1,0 +1,190 @@
+package mldproto
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+	"gvisor.dev/gvisor/pkg/waiter"
+
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+)
+
+// udpSocket is the netstack endpoint under a [Conn], from opening to closing.
+type udpSocket struct {
+	protocol *netstack.Protocol
+	endpoint tcpip.Endpoint
+	filters  *netstack.Socket
+	inbox    *netstack.Inbox
+
+	local, remote netip.AddrPort
+
+	queue         waiter.Queue
+	read, written direction
+	closed        atomic.Bool
+}
+
+func openUDPSocket(s *stack.Stack, options UDPOptions) (*udpSocket, error) {
+	p, err := netstack.ProtocolOf(s)
+	if err != nil {
+		return nil, err
+	}
+	u := &udpSocket{protocol: p, remote: options.Remote}
+	u.read.init(&u.queue, waiter.EventErr)
+	u.written.init(&u.queue, waiter.WritableEvents)
+	plain, stackErr := s.NewEndpoint(header.UDPProtocolNumber, header.IPv6ProtocolNumber, &u.queue)
+	if stackErr != nil {
+		return nil, fmt.Errorf("listen on UDP: %v; is mldproto.NewUDPProtocol or udp.NewProtocol in the stack's TransportProtocols?", stackErr)
+	}
+	var ours *netstack.UDPEndpoint
+	if u.endpoint, ours, stackErr = p.AdoptUDP(plain); stackErr != nil {
+		err = bindError(stackErr)
+	} else {
+		u.filters, u.inbox = ours.Socket, ours.OpenInbox(u.read.wake, func() { _, _ = u.shut() })
+		u.filters.SetAdmitsAll(false)
+		err = u.bind(options)
+	}
+	if err != nil {
+		u.endpoint.Close()
+		return nil, fmt.Errorf("listen on UDP port %d: %w", options.Local.Port(), err)
+	}
+	return u, nil
+}
+
+func (u *udpSocket) bind(options UDPOptions) error {
+	address := cmp.Or(options.Local.Addr(), netip.IPv6Unspecified())
+	local, err := u.fullAddress(netip.AddrPortFrom(address, options.Local.Port()))
+	if err != nil {
+		return err
+	}
+	if local.Addr.Unspecified() {
+		local.Addr = tcpip.Address{}
+	}
+	var stackErr tcpip.Error
+	if local.Port == 0 {
+		local.Port, stackErr = u.protocol.FreeUDPPort()
+	}
+	o := u.endpoint.SocketOptions()
+	o.SetV6Only(true)
+	o.SetReuseAddress(!options.Exclusive)
+	o.SetReusePort(!options.Exclusive)
+	if stackErr = cmp.Or(stackErr, o.SetBindToDevice(int32(local.NIC))); stackErr != nil {
+		return goError(stackErr)
+	}
+	u.local = netip.AddrPortFrom(address, local.Port)
+	if stackErr = u.endpoint.Bind(local); stackErr != nil || u.remote == (netip.AddrPort{}) {
+		return bindError(stackErr)
+	}
+	return u.connect()
+}
+
+func (u *udpSocket) connect() error {
+	remote, err := u.fullAddress(u.remote)
+	if err != nil || !u.isConnected() {
+		return err
+	}
+	if err := u.endpoint.Connect(remote); err != nil {
+		return fmt.Errorf("connect to %v: %w", u.remote, bindError(err))
+	}
+	if chosen, err := u.endpoint.GetLocalAddress(); err == nil && u.local.Addr().IsUnspecified() {
+		u.local = netip.AddrPortFrom(netip.AddrFrom16(chosen.Addr.As16()), chosen.Port)
+	}
+	return nil
+}
+
+// isConnected is false for a socket whose remote address is a group. Netstack
+// would tie that to one NIC for good, and let it receive nothing.
+func (u *udpSocket) isConnected() bool { return u.remote.IsValid() && !u.remote.Addr().IsMulticast() }
+
+// shut returns a function that waits for the leaves.
+func (u *udpSocket) shut() (flush func(), err error) {
+	if u.closed.Swap(true) {
+		return nil, ErrClosed
+	}
+	flush, err = u.filters.Close()
+	u.endpoint.Close()
+	u.inbox.Clear()
+	u.read.setDeadline(noDeadline)
+	u.written.setDeadline(noDeadline)
+	return flush, err
+}
+
+// fullAddress turns a zone into its NIC.
+func (u *udpSocket) fullAddress(a netip.AddrPort) (full tcpip.FullAddress, err error) {
+	if !isIPv6(a.Addr()) {
+		return full, fmt.Errorf("%w: not an IPv6 UDP address", ErrBadAddress)
+	}
+	full = tcpip.FullAddress{Addr: tcpip.AddrFrom16(a.Addr().As16()), Port: a.Port()}
+	if zone := a.Addr().Zone(); zone != "" {
+		full.NIC, err = u.protocol.Zone(zone)
+	}
+	return full, err
+}
+
+// await repeats try until it would not block, the deadline passes or u is closed.
+func (u *udpSocket) await(d *direction, try func() (done bool, err tcpip.Error)) error {
+	d.turn.Lock()
+	defer d.turn.Unlock()
+	for {
+		switch {
+		case u.closed.Load():
+			return ErrClosed
+		case d.expired.Load():
+			return os.ErrDeadlineExceeded
+		}
+		if done, err := try(); !done {
+			<-d.wake
+		} else if err == nil || !u.closed.Load() {
+			return goError(err)
+		}
+	}
+}
+
+// set runs f, which sets an option, unless u is closed.
+func (u *udpSocket) set(f func() error) error {
+	if u.closed.Load() {
+		return u.opError("set", nil, ErrClosed)
+	}
+	return u.opError("set", nil, f())
+}
+
+func (u *udpSocket) setDeadline(d *direction, t time.Time) error {
+	return u.set(func() error {
+		d.setDeadline(t)
+		return nil
+	})
+}
+
+// setBuffer checks a size, and gives it to one of netstack's two setters.
+func (u *udpSocket) setBuffer(kind string, bytes int, set func(*tcpip.SocketOptions, int64, bool)) error {
+	return u.set(func() error {
+		if bytes <= 0 {
+			return fmt.Errorf("a %s buffer of %d bytes holds nothing", kind, bytes)
+		}
+		set(u.endpoint.SocketOptions(), int64(bytes), true)
+		return nil
+	})
+}
+
+// opError wraps err as package net would.
+func (u *udpSocket) opError(op string, remote net.Addr, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &net.OpError{Op: op, Net: "udp6", Source: netAddr(u.local), Addr: remote, Err: err}
+}
+
+// netAddr returns nil for the zero AddrPort.
+func netAddr(a netip.AddrPort) net.Addr {
+	if !a.IsValid() {
+		return nil
+	}
+	return net.UDPAddrFromAddrPort(a)
+}
