@@ -146,6 +146,60 @@ func TestEveryAddressOnASharedMACGetsItsUnicast(t *testing.T) {
 	}
 }
 
+func TestANeighbourThatRemembersAnAddressReachesItOnASharedMAC(t *testing.T) {
+	n := newNode(t)
+	far := n.cable()
+	mac := n.linkAttrs("eth0").HardwareAddr
+	entry := &netlink.Neigh{LinkIndex: far.linkAttrs("eth0").Index, IP: ip(c).AsSlice(), HardwareAddr: mac, State: netlink.NUD_PERMANENT}
+	far.do(func() error { return netlink.NeighSet(entry) })
+	host, err := stack.New(n.device(tapdev.OpenInterface, "eth0", tapdev.Options{}), stack.Options{Addresses: []netip.Prefix{netip.PrefixFrom(ip(c), 64)}})
+	must(t, err)
+	defer host.Close()
+	await(t, "the address has passed DAD", true, func() bool { return slices.Contains(host.Addresses(), netip.PrefixFrom(ip(c), 64)) })
+	conn, err := host.ListenUDP(lab.Port)
+	must(t, err)
+	far.kernelSocket(a, 0).sendSegments(t, c, []byte("by a static entry"), 0)
+	viewer{n, host, conn}.gets([]byte("by a static entry"))
+	host.Close()
+
+	// With no DAD, the neighbour's probe is the first word of the address.
+	v := n.view(n.device(tapdev.OpenInterface, "eth0", tapdev.Options{}))
+	probe := lab.Solicitation(ip(a), ip(c))
+	copy(probe, mac)
+	far.sniff("eth0").send(probe)
+	await(t, "it is answered", true, func() bool { return v.host.Stack().Stats().ICMP.V6.PacketsSent.NeighborAdvert.Value() > 0 })
+	far.kernelSocket(a, 0).sendSegments(t, c, []byte("after a probe"), 0)
+	v.gets([]byte("after a probe"))
+}
+
+// A virtual machine may leave it to the kernel to fragment a datagram. A packet
+// socket has no way to describe such a frame, and fails the read.
+func TestAFrameThatTheKernelCannotDescribeIsCountedAndReadingGoesOn(t *testing.T) {
+	n := newNode(t)
+	var guest int
+	n.do(func() (err error) {
+		if guest, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
+			return err
+		}
+		request, _ := unix.NewIfreq("eth0") // The name is short enough.
+		request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+		return cmp.Or(unix.IoctlIfreq(guest, unix.TUNSETIFF, request), lab.SetUp("eth0", true))
+	})
+	defer unix.Close(guest)
+	device := n.device(tapdev.OpenInterface, "eth0", tapdev.Options{})
+	v := n.view(device)
+	plain, fragment := make([]byte, 10), []byte{unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_UDP}
+	for _, field := range []uint16{62, 1000, 54, 6} { // the sizes of headers and fragments, and the checksum's place
+		fragment = binary.NativeEndian.AppendUint16(fragment, field)
+	}
+	for _, header := range [][]byte{plain, fragment, plain} {
+		_, err := unix.Write(guest, slices.Concat(header, lab.Datagram(ip(a), ip(group), numberedBytes(3000))))
+		must(t, err)
+	}
+	v.gets(numberedBytes(3000), numberedBytes(3000))
+	equal(t, "drops", device.Counters(), tapdev.Counters{Malformed: 1})
+}
+
 func TestMulticastThatComesToTheInterfacesOwnMACArrives(t *testing.T) {
 	n := newNode(t)
 	w, v := n.cable().sniff("eth0"), n.view(n.device(tapdev.OpenInterface, "eth0", tapdev.Options{}))

@@ -17,8 +17,8 @@ const receiveBuffer = 8 << 20
 // a control message.
 //
 // It reads with recvmmsg rather than from a mapped ring. The ring's third version
-// holds frames back until a block is full, and its second has slots of one size,
-// whereas a merged frame is forty times as large as a plain one.
+// holds frames back until a block is full. In its second, many kernels never release
+// the slot of a frame that a virtio header cannot describe, which stops the ring.
 type packetPort struct {
 	*writer
 	overflowed atomic.Uint64
