@@ -300,6 +300,27 @@ func TestABurstWaitsForTheReaderAndAnOverflowIsCounted(t *testing.T) {
 	t.Logf("the socket held %d frames", counter.count.Load())
 }
 
+func TestASlowInterfaceHoldsItsWriterBackAndLosesNothing(t *testing.T) {
+	n := newNode(t)
+	far := n.cable()
+	root := netlink.QdiscAttrs{LinkIndex: n.linkAttrs("eth0").Index, Parent: netlink.HANDLE_ROOT}
+	n.do(func() error {
+		return netlink.QdiscAdd(&netlink.Tbf{QdiscAttrs: root, Rate: 2 << 20, Buffer: 100_000, Limit: 64 << 20})
+	})
+	payload, device := make([]byte, 1316), n.device(tapdev.OpenInterface, "eth0", tapdev.Options{})
+	counter, receiver := &frameCounter{size: len(lab.Datagram(ip(c), ip(group), payload))}, far.device(tapdev.OpenInterface, "eth0", tapdev.Options{})
+	receiver.Attach(counter)
+	v := n.view(device)
+	must(t, v.conn.SetWriteDeadline(time.Now().Add(patience)))
+	const count = 2000 // more than the socket and the device's queue hold together
+	for range count {
+		_, err := v.conn.WriteTo(payload, udpAddr(group))
+		must(t, err)
+	}
+	await(t, "arrived", count, func() uint64 { return counter.count.Load() + receiver.Counters().Overflowed })
+	equal(t, "drops", device.Counters(), tapdev.Counters{})
+}
+
 func TestAnInterfacesStateMTUAndMACAreFollowed(t *testing.T) {
 	n := newNode(t)
 	far := n.cable()
