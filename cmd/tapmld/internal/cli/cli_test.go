@@ -2,7 +2,8 @@ package cli
 
 import (
 	"context"
-	"net/netip"
+	"errors"
+	"fmt"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -10,13 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
 
 func run(args ...string) (status int, stdout, stderr string) {
 	var out, errs strings.Builder
-	status = Main(context.Background(), args, &out, &errs)
+	status = Main(context.Background(), args, strings.NewReader(""), &out, &errs)
 	return status, out.String(), errs.String()
 }
 
@@ -25,7 +24,7 @@ func TestWrongUsageIsOneLineAndStatus2(t *testing.T) {
 	const run0 = "run --tap no/such "
 	for line, want := range map[string]string{
 		"shwo":                                       "did you mean show?",
-		"show extra":                                 `unexpected argument "extra"`,
+		"show ff3e::1 extra":                         `unexpected argument "extra"`,
 		"show --jsn":                                 "unknown flag: --jsn",
 		"completion fosh":                            "fosh",
 		"run":                                        "name the device with --tap",
@@ -48,7 +47,20 @@ func TestWrongUsageIsOneLineAndStatus2(t *testing.T) {
 		run0 + "--log-format xml":                    "not text or json",
 		run0 + "--join-file j --output ./j":          "each needs its own file",
 		"listen":                                     "give one group",
-		"listen 2001:db8::a,ff3e::1":                 "--include",
+		"listen ::a,ff3e::1 --include ::b":           "names its sources already",
+		"show 2001:db8::1":                           "is a unicast address",
+		"send ff3e::1+300000":                        "at most 262144 groups",
+		"send ff3e::1 --count many":                  "give a whole number",
+		"run --bridge br0":                           "needs --tap",
+		run0 + "--interface no/such":                 "not both",
+		run0 + "--port 70000":                        "give a port from 1 to 65535",
+		run0 + "--query-interval soon":               "give a number of seconds",
+		run0 + "--query-interval 0":                  "must be above zero",
+		run0 + "--join nonsense":                     "write a channel as",
+		run0 + "--join ff02::fb%eth9":                "is not this link",
+		run0 + "--output - --pcap -":                 "each needs its own file",
+		run0 + "--output-dir -":                      "use --output -",
+		run0 + "--join-file - --join-file -":         "only once",
 		"listen 2001:db8::1":                         "is a unicast address",
 		"listen ff3e::1 --include ff05::1":           "is a multicast address",
 		"listen 2001:db8::a --include ff3e::1":       "swapped",
@@ -80,7 +92,7 @@ func TestAFailureIsStatus1(t *testing.T) {
 func TestHelpVersionAndCompletion(t *testing.T) {
 	for line, want := range map[string]string{
 		"":                            "Available Commands",
-		"run --help":                  "--join [SOURCE,]GROUP[+COUNT]",
+		"run --help":                  "--join CHANNEL",
 		"version":                     "gVisor",
 		"--version":                   "gVisor",
 		"completion bash":             "__start_tapmld",
@@ -124,18 +136,19 @@ func TestABarePortMeansLoopback(t *testing.T) {
 	}
 }
 
-func TestShowTellsTheCausesOfSilenceApart(t *testing.T) {
-	querier, group := netip.MustParseAddr("fe80::1"), netip.MustParseAddr("ff3e::1")
-	for want, status := range map[string]control.Status{
-		"Querier: none heard":               {},
-		"No multicast datagram has arrived": {},
-		"fe80::1, 2s ago, reason hop_limit": {LastDroppedQuery: &control.Query{Source: querier, Age: 2, Reason: "hop_limit"}},
-		"MLDv1 for 4m20s more":              {Compatibility: "MLDv1", FallbackLeft: 260},
-		"ff3e::1 fe80::1 3 300 0s no":       {Flows: []control.Flow{{Group: group, Source: querier, Packets: 3, Bytes: 300}}},
-	} {
-		var out strings.Builder
-		if err := printStatus(&out, status); err != nil || !strings.Contains(strings.Join(strings.Fields(out.String()), " "), want) {
-			t.Errorf("no %q (%v) in:\n%s", want, err, &out)
-		}
+func TestValuesAreReadAsPeopleTypeThem(t *testing.T) {
+	cmd, f := new(cobra.Command), new(runFlags)
+	f.register(cmd)
+	err := cmd.ParseFlags(strings.Fields(`--tap tap0 --port 05001 --port 5002,5001 --port 0x138b --max-groups 010 --query-interval 125
+		--query-response-interval 0.5 --unsolicited-report-interval 2m --mld-version v2 --querier --router-version MLDv1
+		--join ff02::fb%tap0 --addr fe80::2%tap0/64 --join-file a --join-file b --join-file a --output x --output y`))
+	if err := errors.Join(err, f.resolve(cmd)); err != nil {
+		t.Fatal(err)
+	}
+	c, mld := f.config, f.config.Host.MLD
+	got := fmt.Sprint(c.Ports, mld.Limits.MaxGroups, mld.QueryInterval, mld.QueryResponseInterval, mld.UnsolicitedReportInterval,
+		mld.Version, c.Router.Version, c.Channels[0].Group, c.Host.Addresses, c.JoinFiles, f.service.repeated())
+	if want := "[5001 5002 5003] 10 2m5s 500ms 2m0s MLDv2 MLDv1 ff02::fb [fe80::2/64] [a b a] [output]"; got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
 	}
 }

@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -15,68 +14,91 @@ import (
 
 func newListen() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "listen GROUP [--include S1,S2 | --exclude S1,S2]",
-		Short: "Join a group, or change its source filter",
-		Long: `Replaces a socket's filter for the group. With neither flag, the socket takes
-any source. A socket is a UDP socket on the instance's --port, opened on first
-use; the link is told what all sockets want together.`,
+		Use:   "listen CHANNEL [--include S1,S2 | --exclude S1,S2]",
+		Short: "Join a channel, or change its source filter",
+		Long: `Replaces a socket's filter for the group, on the channel's port or else on each
+of the instance's. With no source, the socket takes any. A socket is opened on
+first use, and the link is told what all sockets want together.
+
+` + channelHelp,
 		Example: `  tapmld listen ff05::1:3
+  tapmld listen 'rtp://[2001:db8::a]@[ff3e::1234]:5004'
   tapmld listen ff3e::1234 --include 2001:db8::a,2001:db8::b
   tapmld listen ff05::1:3 --exclude 2001:db8::bad --socket second`,
-		Args: oneGroup,
+		Args: oneChannel,
 	}
 	include := cmd.Flags().StringArray("include", nil, "take only these `SOURCES`")
 	exclude := cmd.Flags().StringArray("exclude", nil, "take all but these `SOURCES`")
-	set := filterSetter(cmd)
+	ask := filterSetter(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		switch {
 		case *include != nil && *exclude != nil:
 			return errors.New("give --include or --exclude, not both")
-		case *include != nil && len(splitList(*include)) == 0:
+		case *include != nil && len(joins.SplitList(*include...)) == 0:
 			return errors.New("--include lists no source; to take none, use tapmld leave")
-		case *include != nil:
-			return set(args[0], mldproto.ModeInclude, splitList(*include))
-		default:
-			return set(args[0], mldproto.ModeExclude, splitList(*exclude))
 		}
+		c, err := joins.ParseWithSources(args[0], joins.SplitList(*include...), joins.SplitList(*exclude...))
+		if err != nil {
+			return err
+		}
+		return ask(listenRequest(c))
 	}
 	return cmd
 }
 
 func newLeave() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "leave GROUP",
-		Short: "Leave a group",
-		Long:  "Drops a socket's filter for the group, if it has one. Other sockets keep theirs.",
-		Example: `  tapmld leave ff3e::1234
-  tapmld leave ff05::1:3 --socket second`,
-		Args: oneGroup,
-	}
-	set := filterSetter(cmd)
-	cmd.RunE = func(_ *cobra.Command, args []string) error { return set(args[0], mldproto.ModeInclude, nil) }
-	return cmd
-}
+		Use:   "leave CHANNEL",
+		Short: "Leave a channel",
+		Long: `Drops a socket's filter for the group, on the channel's port or else on every
+port. If the channel names sources, only those are dropped. Other sockets keep
+their filters.
 
-// filterSetter gives cmd the flags that name a socket, and returns a function
-// that sets that socket's filter.
-func filterSetter(cmd *cobra.Command) func(group string, mode mldproto.Mode, sources []string) error {
-	socket := cmd.Flags().String("socket", daemon.DefaultSocket, "the socket's `NAME`")
-	call := remote(cmd)
-	return func(groupText string, mode mldproto.Mode, sourceTexts []string) error {
-		group, sources, err := joins.ParseChannel(groupText, sourceTexts...)
+` + channelHelp,
+		Example: `  tapmld leave ff3e::1234
+  tapmld leave 2001:db8::a@ff3e::1234
+  tapmld leave ff05::1:3 --socket second`,
+		Args: oneChannel,
+	}
+	ask := filterSetter(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		c, err := joins.Parse(args[0])
 		if err != nil {
 			return err
 		}
+		request := listenRequest(c)
+		if request.Filter = control.NewFilter(mldproto.Include()); c.Filter.Mode == mldproto.ModeInclude {
+			request.Only = c.Filter.Sources
+		}
+		return ask(request)
+	}
+	return cmd
+}
+
+func listenRequest(c joins.Channel) control.Listen {
+	request := control.Listen{Group: control.NewGroup(mldproto.Membership{Group: c.Group, Filter: c.Filter}), Port: c.Port, RTP: c.RTP, Zone: c.Zone}
+	if c.Count > 1 {
+		request.Count = c.Count
+	}
+	return request
+}
+
+// filterSetter gives cmd the flags that name a socket, and returns a function
+// that makes a request of that socket.
+func filterSetter(cmd *cobra.Command) func(control.Listen) error {
+	socket := cmd.Flags().String("socket", daemon.DefaultSocket, "the socket's `NAME`")
+	call := remote(cmd)
+	return func(request control.Listen) error {
 		if err := daemon.CheckSocketName(*socket); err != nil {
 			return err
 		}
-		membership := mldproto.Membership{Group: group, Filter: mldproto.Filter{Mode: mode, Sources: sources}}
+		request.Socket = *socket
 		return call(func(ctx context.Context, client *control.Client) error {
-			return client.Listen(ctx, control.Listen{Socket: *socket, Group: control.NewGroup(membership)})
+			answer, err := client.Listen(ctx, request)
+			if answer.Warning != "" {
+				cmd.PrintErrln("tapmld: warning:", answer.Warning)
+			}
+			return err
 		})
 	}
-}
-
-func splitList(values []string) []string {
-	return strings.Fields(strings.ReplaceAll(strings.Join(values, ","), ",", " "))
 }

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/spf13/pflag"
 
@@ -23,32 +22,32 @@ type protocolFlags struct {
 func (f *protocolFlags) register(flags *pflag.FlagSet) {
 	l := &f.listener
 	flags.Var((*versionFlag)(&l.Version), "mld-version", "the listener's `VERSION`: 1, 2 to refuse MLDv1, or auto")
-	flags.IntVar(&l.Robustness, "robustness", 0, "send each change, and each specific Query, `N` times (default 2)")
-	flags.DurationVar(&l.UnsolicitedReportInterval, "unsolicited-report-interval", 0, "the longest wait before a change is repeated (default 1s; MLDv1 10s)")
-	flags.DurationVar(&l.QueryInterval, "query-interval", 0, "the time between General Queries (default 125s)")
-	flags.DurationVar(&l.QueryResponseInterval, "query-response-interval", 0, "the time to answer a General Query (default 10s)")
+	flags.Var((*intFlag)(&l.Robustness), "robustness", "send each change, and each specific Query, `N` times (default 2)")
+	flags.Var((*durationFlag)(&l.UnsolicitedReportInterval), "unsolicited-report-interval", "the longest `TIME` before a change is repeated (default 1s; MLDv1 10s)")
+	flags.Var((*durationFlag)(&l.QueryInterval), "query-interval", "the `TIME` between General Queries (default 125s)")
+	flags.Var((*durationFlag)(&l.QueryResponseInterval), "query-response-interval", "the `TIME` to answer a General Query (default 10s)")
 	flags.BoolVar(&l.AlwaysSendDone, "always-send-done", false, "send an MLDv1 Done even if another node reported the group last")
 	flags.BoolVar(&l.StrictSSM, "strict-ssm", false, "refuse and ignore any-source joins in the SSM range")
 	flags.StringArrayVar(&f.ssmRanges, "ssm-range", nil, "make `PREFIX` part of the SSM range, in place of ff3x::/96")
-	flags.IntVar(&l.Limits.MaxGroups, "max-groups", 0, "join at most `N` groups (default 262144)")
-	flags.IntVar(&l.Limits.MaxSources, "max-sources", 0, "allow `N` sources in a filter (default 4096)")
-	flags.IntVar(&l.Limits.MaxQueriedSources, "max-queried-sources", 0, "remember `N` queried sources for a group (default 1024)")
-	flags.IntVar(&l.Limits.MaxQueriedSourcesTotal, "max-queried-sources-total", 0, "remember `N` queried sources in all (default 65536)")
-	flags.IntVar(&l.Limits.MaxAnswerRate, "max-answer-rate", 0, "answer Queries with at most `N` Reports a second (default 4096)")
+	flags.Var((*intFlag)(&l.Limits.MaxGroups), "max-groups", "join at most `N` groups (default 262144)")
+	flags.Var((*intFlag)(&l.Limits.MaxSources), "max-sources", "allow `N` sources in a filter (default 4096)")
+	flags.Var((*intFlag)(&l.Limits.MaxQueriedSources), "max-queried-sources", "remember `N` queried sources for a group (default 1024)")
+	flags.Var((*intFlag)(&l.Limits.MaxQueriedSourcesTotal), "max-queried-sources-total", "remember `N` queried sources in all (default 65536)")
+	flags.Var((*intFlag)(&l.Limits.MaxAnswerRate), "max-answer-rate", "answer Queries with at most `N` Reports a second (default 4096)")
 	flags.BoolVar(&f.querier, "querier", false, "run the router side: query the link, and keep its table; the flags below need it")
 
 	r, only := &f.router, pflag.NewFlagSet("router", pflag.ContinueOnError)
 	only.SortFlags = false
 	only.Var((*versionFlag)(&r.Version), "router-version", "the router's `VERSION`: 1, 2 to refuse MLDv1, or auto")
-	only.DurationVar(&r.StartupQueryInterval, "startup-query-interval", 0, "the time between the first Queries (default: a quarter of --query-interval)")
-	only.IntVar(&r.StartupQueryCount, "startup-query-count", 0, "start with `N` such Queries (default: --robustness)")
-	only.DurationVar(&r.LastListenerQueryInterval, "last-listener-query-interval", 0, "the time between the Queries after a leave (default 1s)")
-	only.IntVar(&r.LastListenerQueryCount, "last-listener-query-count", 0, "send `N` Queries after a leave (default: --robustness)")
+	only.Var((*durationFlag)(&r.StartupQueryInterval), "startup-query-interval", "the `TIME` between the first Queries (default: a quarter of --query-interval)")
+	only.Var((*intFlag)(&r.StartupQueryCount), "startup-query-count", "start with `N` such Queries (default: --robustness)")
+	only.Var((*durationFlag)(&r.LastListenerQueryInterval), "last-listener-query-interval", "the `TIME` between the Queries after a leave (default 1s)")
+	only.Var((*intFlag)(&r.LastListenerQueryCount), "last-listener-query-count", "send `N` Queries after a leave (default: --robustness)")
 	only.BoolVar(&r.ExplicitTracking, "explicit-tracking", false, "track each host, and prune at once when the last one leaves")
-	only.IntVar(&r.Limits.MaxGroups, "router-max-groups", 0, "keep `N` groups in the table (default 65536)")
-	only.IntVar(&r.Limits.MaxSources, "router-max-sources", 0, "keep `N` sources for a group (default 1024)")
-	only.IntVar(&r.Limits.MaxSourcesTotal, "router-max-sources-total", 0, "keep `N` sources in all (default 1048576)")
-	only.IntVar(&r.Limits.MaxTracked, "router-max-tracked", 0, "track `N` hosts and sources in all (default 262144)")
+	only.Var((*intFlag)(&r.Limits.MaxGroups), "router-max-groups", "keep `N` groups in the table (default 65536)")
+	only.Var((*intFlag)(&r.Limits.MaxSources), "router-max-sources", "keep `N` sources for a group (default 1024)")
+	only.Var((*intFlag)(&r.Limits.MaxSourcesTotal), "router-max-sources-total", "keep `N` sources in all (default 1048576)")
+	only.Var((*intFlag)(&r.Limits.MaxTracked), "router-max-tracked", "track `N` hosts and sources in all (default 262144)")
 	flags.AddFlagSet(only)
 	f.routerOnly = only
 }
@@ -81,22 +80,4 @@ func parseRange(text string) (netip.Prefix, error) {
 		return p, fmt.Errorf("%q is not a prefix, such as ff3e::/96", text)
 	}
 	return p, nil
-}
-
-// versionNames is indexed by mldproto.Version.
-var versionNames = []string{"auto", "1", "2"}
-
-type versionFlag mldproto.Version
-
-func (v *versionFlag) String() string { return versionNames[*v] }
-
-func (v *versionFlag) Type() string { return "version" }
-
-func (v *versionFlag) Set(text string) error {
-	i := slices.Index(versionNames, text)
-	if i < 0 {
-		return fmt.Errorf("use one of %v", versionNames)
-	}
-	*v = versionFlag(i)
-	return nil
 }

@@ -17,8 +17,9 @@ import (
 
 // Main runs the command that args name, and returns the exit status: 0, 1 for a
 // failure, or 2 for wrong usage.
-func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := newRoot(stdout, stderr)
+	root.SetIn(stdin)
 	root.SetArgs(append([]string{}, args...)) // Given nil, cobra would read os.Args.
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {
@@ -58,13 +59,13 @@ func oneLine(err error) string {
 func newRoot(stdout, stderr io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "tapmld",
-		Short: "An IPv6 multicast listener and querier (MLDv2) on a TAP device",
-		Long: `tapmld runs an IPv6 host on a TAP device. It joins multicast groups with source
-filters, tells the link by MLDv2, and can be the link's querier.
+		Short: "An IPv6 multicast listener and querier (MLDv2)",
+		Long: `tapmld runs an IPv6 host on a network interface or a TAP device. It joins multicast
+groups with source filters, tells the link by MLDv2, and can be the link's querier.
 
 "run" starts an instance. listen, leave, show, watch and send talk to it.`,
 		Example: `  tapmld demo
-  sudo tapmld run --tap tap0 --join 2001:db8::a,ff3e::1234
+  sudo tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
   sudo tapmld show`,
 		Version:                    version(),
 		SilenceErrors:              true,
@@ -115,12 +116,13 @@ func noArgs(_ *cobra.Command, args []string) error {
 	return nil
 }
 
-func oneGroup(_ *cobra.Command, args []string) error {
-	switch {
-	case len(args) != 1:
-		return fmt.Errorf("give one group, such as ff3e::1234, not %d arguments", len(args))
-	case strings.Contains(args[0], ","):
-		return fmt.Errorf("give the group alone, not %q; listen takes sources with --include or --exclude", args[0])
+func oneChannel(_ *cobra.Command, args []string) error {
+	if len(args) != 1 {
+		return fmt.Errorf("give one group or channel, such as ff3e::1234, not %d arguments", len(args))
 	}
 	return nil
 }
+
+const channelHelp = `A CHANNEL is GROUP, SOURCE,GROUP or SOURCE@GROUP; [GROUP]:PORT gives it a port, and
++COUNT makes it a range. It may also be a udp:// or rtp:// URL, as VLC or ffmpeg
+writes it.`

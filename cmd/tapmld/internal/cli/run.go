@@ -1,40 +1,47 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
-	"os"
-	"os/signal"
-	"syscall"
+	"net/netip"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/daemon"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/tapdev"
 )
 
+const defaultPort = 5001
+
 type runFlags struct {
 	config              daemon.Config
-	protocol            protocolFlags
-	mac                 string
-	addresses, joins    []string
-	logLevel, logFormat string
+	service             serviceFlags
+	link                linkFlags
+	addresses, channels []string
 }
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "run --tap NAME",
-		Short: "Run a host on a TAP device",
-		Long: `Creates the TAP device and brings it up, or attaches to one that exists and leaves
-it in place. The host answers pings, reports its groups and receives them on
---port. Its control socket appears once it is ready.
+		Use:   "run (--interface NAME | --tap NAME [--bridge BRIDGE]) [--join CHANNEL]...",
+		Short: "Receive channels on an interface or a TAP device",
+		Long: `Runs a host that joins channels and receives them. With --interface it shares an
+existing interface with the machine, and changes nothing there. With --tap it
+creates the device, or attaches to one that exists and leaves it in place. Its
+control socket appears once it is ready.
 
-SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads --join-file.`,
-		Example: `  tapmld run --tap tap0 --join 2001:db8::a,ff3e::1234
-  tapmld run --tap tap0 --join ff3e::1234 --output - | mpv -
-  tapmld run --tap tap0 --addr 2001:db8::2/64 --join ff05::1:0+1000
-  tapmld run --tap tap0 --querier --query-interval 30s`,
+` + channelHelp + `
+
+SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
+		Example: `  tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
+  tapmld run --interface eth0 --join-file channels.m3u --output-dir recordings
+  tapmld run --tap tap0 --bridge br0 --addr 2001:db8::2/64 --join ff05::1:0+1000
+  tapmld run --interface eth0 --querier --query-interval 30`,
 		Args:              noArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
@@ -44,17 +51,14 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads --join-file.`,
 		if err := f.resolve(cmd); err != nil {
 			return err
 		}
-		reload := make(chan os.Signal, 1)
-		signal.Notify(reload, syscall.SIGHUP)
-		defer signal.Stop(reload)
-		signal.Ignore(syscall.SIGPIPE) // A player that quits must not cost the leaves.
-		f.config.Reload, f.config.Stdout = reload, cmd.OutOrStdout()
-
-		err := daemon.Run(cmd.Context(), f.config)
-		if errors.Is(err, tapdev.ErrBadName) || errors.Is(err, mldproto.ErrBadAddress) {
-			return err
-		}
-		return failed(err)
+		return f.service.run(cmd, func(c service.Config) error {
+			f.config.Config = c
+			err := daemon.Run(cmd.Context(), f.config)
+			if errors.Is(err, tapdev.ErrBadName) || errors.Is(err, mldproto.ErrBadAddress) {
+				return err
+			}
+			return failed(err)
+		})
 	}
 	return cmd
 }
@@ -62,59 +66,73 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads --join-file.`,
 func (f *runFlags) register(cmd *cobra.Command) {
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
-	flags.StringVar(&c.TAP, "tap", "", "the TAP device's `NAME`")
-	flags.StringVar(&f.mac, "mac", "", "the host's `MAC` address (default: made from the device's)")
+	f.link.register(cmd)
 	flags.StringArrayVar(&f.addresses, "addr", nil, "add the address `ADDR/LEN`; a link-local one replaces the generated one")
 	flags.BoolVar(&c.Host.SkipDAD, "skip-dad", false, "use the addresses without duplicate address detection")
-	flags.Uint16Var(&c.Port, "port", 5001, "receive on UDP `PORT`")
-	flags.StringArrayVar(&f.joins, "join", nil, "join `[SOURCE,]GROUP[+COUNT]`; joins of one group add up")
-	flags.StringVar(&c.JoinFile, "join-file", "", "read one --join value a line from `FILE`")
+	flags.StringArrayVar(&f.channels, "join", nil, "join `CHANNEL`; joins of one group add up")
+	flags.StringArrayVar(&c.JoinFiles, "join-file", nil, "join the channels in `FILE`: a list, an M3U playlist or CSV; - is standard input")
+	flags.Var((*portsFlag)(&c.Ports), "port", "receive the channels that name no port on each UDP `PORT` (default 5001)")
 	flags.StringVar(&c.Output, "output", "", "write the payloads received to `FILE`, or - for standard output")
-	flags.StringVar(&c.PCAP, "pcap", "", "capture the host's packets to `FILE`")
-	flags.StringVar(&c.Metrics, "metrics", "", "serve Prometheus metrics at `ADDR`; a bare port means loopback")
-	flags.StringVar(&c.Control, "control", "", "put the control socket at `PATH` (default: NAME.sock in a runtime directory)")
-	flags.StringVar(&f.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
-	flags.StringVar(&f.logFormat, "log-format", "text", "log in `FORMAT`: text or json")
-	flags.IntVar(&c.MaxFlows, "max-flows", 4096, "count traffic for `N` pairs of group and source")
-	f.protocol.register(flags)
-
-	for name, values := range map[string][]string{
-		"log-level":      {"debug", "info", "warn", "error"},
-		"log-format":     {"text", "json"},
-		"mld-version":    versionNames,
-		"router-version": versionNames,
-	} {
-		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)) // Each is a flag above.
-	}
+	flags.StringVar(&c.OutputDir, "output-dir", "", "append the payloads to a file for each group and port in `DIR`")
+	flags.Var((*intFlag)(&c.MaxJoins), "max-joins", "hold `N` joins in all, one for each group, source and port (default 2097152)")
+	f.service.register(cmd)
 }
 
 // resolve checks the flags, and completes f.config from them.
 func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	c := &f.config
-	if c.TAP == "" {
-		return errors.New("name the device with --tap, such as --tap tap0")
-	}
-	if err := checkPositive(cmd.Flags()); err != nil {
+	if c.Link, err = f.link.resolve(); err != nil {
 		return err
 	}
-	if err := checkDistinct(c.JoinFile, c.Output, c.PCAP, c.Control); err != nil {
+	c.JoinFiles = slices.DeleteFunc(c.JoinFiles, func(path string) bool { return path == "" })
+	written := append(f.service.files(), namedFile{"output", c.Output}, namedFile{"output-dir", c.OutputDir})
+	if err := cmp.Or(checkPositive(cmd.Flags()), checkDistinct(c.JoinFiles, written...)); err != nil {
 		return err
 	}
-	if c.Device.MAC, err = parseMAC(f.mac); err != nil {
+	if c.OutputDir == sink.Standard {
+		return errors.New("--output-dir needs a directory; for standard output, use --output -")
+	}
+	if c.Host.Addresses, err = parseEach("--addr", f.addresses, func(text string) (netip.Prefix, error) { return parseAddress(text, c.Link.Name) }); err != nil {
 		return err
 	}
-	if c.Host.Addresses, err = parseEach("--addr", f.addresses, parseAddress); err != nil {
+	if c.Channels, err = parseEach("--join", f.channels, func(text string) (joins.Channel, error) {
+		channel, err := joins.Parse(text)
+		return channel, cmp.Or(err, joins.CheckZone(channel.Zone, c.Link.Name))
+	}); err != nil {
 		return err
 	}
-	if c.Joins, err = parseEach("--join", f.joins, joins.Parse); err != nil {
-		return err
+	if len(c.Ports) == 0 {
+		c.Ports = []uint16{defaultPort}
 	}
-	if c.Metrics, err = parseMetricsAddress(c.Metrics); err != nil {
-		return err
-	}
-	if c.Log, err = newLogger(cmd.ErrOrStderr(), f.logLevel, f.logFormat); err != nil {
-		return err
-	}
-	c.Host.MLD, c.Router, err = f.protocol.resolve()
+	c.MaxFlows, c.Stdin = f.service.maxFlows, cmd.InOrStdin()
+	c.Host.MLD, c.Router, err = f.service.protocol.resolve()
 	return err
+}
+
+// linkFlags chooses the link of run.
+type linkFlags struct{ tap, bridge, iface, mac string }
+
+func (f *linkFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&f.iface, "interface", "", "share the existing Ethernet interface `NAME`; this needs CAP_NET_RAW")
+	flags.StringVar(&f.tap, "tap", "", "use the TAP device `NAME`; making one needs CAP_NET_ADMIN")
+	flags.StringVar(&f.bridge, "bridge", "", "attach the TAP device to `BRIDGE`")
+	flags.StringVar(&f.mac, "mac", "", "the host's `MAC` address (default: the interface's, or one made from the TAP's)")
+}
+
+func (f *linkFlags) resolve() (links.Spec, error) {
+	mac, err := parseMAC(f.mac)
+	switch options := (tapdev.Options{MAC: mac, Bridge: f.bridge}); {
+	case err != nil:
+		return links.Spec{}, err
+	case f.tap != "" && f.iface != "":
+		return links.Spec{}, errors.New("give --interface or --tap, not both")
+	case f.tap != "":
+		return links.TAP(f.tap, options), nil
+	case f.bridge != "":
+		return links.Spec{}, errors.New("--bridge attaches a TAP device, so it needs --tap; to share the bridge itself, give it to --interface")
+	case f.iface != "":
+		return links.Interface(f.iface, options), nil
+	}
+	return links.Spec{}, errors.New("name the device with --tap or --interface, such as --interface eth0")
 }

@@ -3,36 +3,50 @@ package cli
 import (
 	"context"
 	"encoding/json"
-	"fmt"
-	"io"
-	"maps"
-	"slices"
-	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/report"
 )
 
 func newShow() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "show",
-		Short: "Print the groups, the traffic, the querier and the counters",
+		Use:   "show [GROUP]",
+		Short: "Tell whether the streams are all right, and if not, why",
+		Long: `Prints the link, the querier, the joined groups and each flow that arrives, with
+its rate and its RTP losses. If a joined channel is silent, it ends with the
+likeliest cause. GROUP picks one group, and may be written as any channel.`,
 		Example: `  tapmld show
-  tapmld show --json | jq .groups`,
-		Args: noArgs,
+  tapmld show ff3e::1234
+  tapmld show --json | jq .flows`,
+		Args: func(cmd *cobra.Command, args []string) error { return noArgs(cmd, args[min(1, len(args)):]) },
 	}
-	asJSON := cmd.Flags().Bool("json", false, "print one JSON object")
+	var options report.Options
+	cmd.Flags().BoolVar(&options.All, "all", false, "print IPv6's own groups too, and long tables whole")
+	asJSON := cmd.Flags().Bool("json", false, "print one JSON object, with nothing hidden or cut")
 	call := remote(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return call(func(ctx context.Context, client *control.Client) error {
-			status, err := client.Status(ctx)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			channel, err := joins.Parse(args[0])
 			if err != nil {
 				return err
 			}
-			if !*asJSON {
-				return printStatus(cmd.OutOrStdout(), status)
+			options.Only = &channel
+		}
+		return call(func(ctx context.Context, client *control.Client) error {
+			status, err := client.Status(ctx)
+			if err == nil && options.Only != nil {
+				err = joins.CheckZone(options.Only.Zone, status.TAP)
+			}
+			switch {
+			case err != nil:
+				return err
+			case !*asJSON:
+				return report.Write(cmd.OutOrStdout(), status, options)
+			case options.Only != nil:
+				status = report.Narrow(status, *options.Only)
 			}
 			encoder := json.NewEncoder(cmd.OutOrStdout())
 			encoder.SetIndent("", "  ")
@@ -41,92 +55,4 @@ func newShow() *cobra.Command {
 		})
 	}
 	return cmd
-}
-
-func printStatus(out io.Writer, s control.Status) error {
-	var text strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	printSummary(w, s)
-	table(w, "GROUP\tMODE\tSOURCES", s.Groups, func(g control.Group) string {
-		return fmt.Sprintf("%v\t%s\t%s", g.Group, g.Mode, list(g.Sources))
-	})
-	table(w, "SOCKET\tDATAGRAMS\tBYTES", s.Sockets, func(s control.Socket) string {
-		return fmt.Sprintf("%s\t%d\t%d", s.Name, s.Received, s.Bytes)
-	})
-	table(w, "ARRIVED FOR\tFROM\tPACKETS\tBYTES\tIDLE\tWANTED", s.Flows, func(f control.Flow) string {
-		return fmt.Sprintf("%v\t%v\t%d\t%d\t%v\t%s", f.Group, f.Source, f.Packets, f.Bytes, f.Idle, yesNo(f.Wanted))
-	})
-	if len(s.Flows) == 0 {
-		fmt.Fprintln(w, "\nNo multicast datagram has arrived.")
-	}
-	if s.Router != nil {
-		printRouter(w, s.Router)
-	}
-	nonZero := slices.DeleteFunc(slices.Sorted(maps.Keys(s.Counters)), func(name string) bool { return s.Counters[name] == 0 })
-	table(w, "COUNTER\tVALUE", nonZero, func(name string) string { return fmt.Sprintf("%s\t%d", name, s.Counters[name]) })
-	if err := w.Flush(); err != nil {
-		return err
-	}
-	_, err := io.WriteString(out, text.String())
-	return err
-}
-
-func printSummary(w io.Writer, s control.Status) {
-	fmt.Fprintf(w, "Link:\t%s, MAC %s, MTU %d, UDP port %d\n", s.TAP, s.MAC, s.MTU, s.Port)
-	fmt.Fprintf(w, "Addresses:\t%s\n", list(s.Addresses))
-	if s.FallbackLeft > 0 {
-		fmt.Fprintf(w, "Version:\t%s for %v more, after an MLDv1 Query; the link cannot filter by source\n", s.Compatibility, s.FallbackLeft)
-	} else {
-		fmt.Fprintf(w, "Version:\t%s\n", s.Compatibility)
-	}
-	if q := s.LastQuery; q != nil {
-		fmt.Fprintf(w, "Querier:\t%v, %s, heard %v ago\n", q.Source, q.Version, q.Age)
-	} else {
-		fmt.Fprintln(w, "Querier:\tnone heard")
-	}
-	if q := s.LastDroppedQuery; q != nil {
-		fmt.Fprintf(w, "Rejected:\ta Query from %v, %v ago, reason %s\n", q.Source, q.Age, q.Reason)
-	}
-	if r := s.Router; r != nil {
-		role := r.Role
-		if r.QuerierAddress != nil {
-			role += ", the querier is " + r.QuerierAddress.String()
-		}
-		fmt.Fprintf(w, "Router:\t%s; robustness %d, query interval %v\n", role, r.Robustness, r.QueryInterval)
-	}
-}
-
-func printRouter(w io.Writer, r *control.Router) {
-	var hosts []string
-	table(w, "LINK WANTS\tMODE\tVERSION\tLEFT\tLAST REPORTER\tSOURCES", r.Groups, func(g control.RouterGroup) string {
-		for _, h := range g.Hosts {
-			hosts = append(hosts, fmt.Sprintf("%v\t%v\t%s\t%s", h.Host, g.Group.Group, h.Mode, list(h.Sources)))
-		}
-		return fmt.Sprintf("%v\t%s\t%s\t%v\t%v\t%s", g.Group.Group, g.Mode, g.Compatibility, g.Left, g.LastReporter, list(g.Sources))
-	})
-	table(w, "HOST\tGROUP\tMODE\tSOURCES", hosts, func(row string) string { return row })
-}
-
-// table prints nothing if there are no rows.
-func table[T any](w io.Writer, heading string, rows []T, format func(T) string) {
-	if len(rows) > 0 {
-		fmt.Fprintf(w, "\n%s\n", heading)
-	}
-	for _, row := range rows {
-		fmt.Fprintln(w, format(row))
-	}
-}
-
-func list[T fmt.Stringer](items []T) string {
-	if len(items) == 0 {
-		return "-"
-	}
-	return strings.Join(control.Map(items, T.String), " ")
-}
-
-func yesNo(b bool) string {
-	if b {
-		return "yes"
-	}
-	return "no"
 }

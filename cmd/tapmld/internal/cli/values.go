@@ -1,51 +1,64 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/spf13/pflag"
-
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
-// checkPositive refuses zero too, which the library would take for the default.
-func checkPositive(flags *pflag.FlagSet) (err error) {
-	flags.Visit(func(flag *pflag.Flag) {
-		kind, value := flag.Value.Type(), flag.Value.String()
-		if (kind == "int" || kind == "uint16" || kind == "duration") && (value == "0" || value == "0s" || value[0] == '-') {
-			err = fmt.Errorf("--%s must be above zero, not %s", flag.Name, value)
-		}
-	})
-	return err
-}
+// namedFile is a path with the flag that gave it.
+type namedFile struct{ flag, path string }
 
-// checkDistinct keeps one of the instance's files from overwriting another.
-func checkDistinct(paths ...string) error {
-	for i, path := range paths {
-		for _, other := range paths[:i] {
-			if path != "" && other != "" && sameFile(path, other) {
-				return fmt.Errorf("%s is given for two of --join-file, --output, --pcap and --control; each needs its own file", path)
+// checkDistinct keeps each file that is written from being one of the others. Two
+// inputs may be the same, unless they are standard input.
+func checkDistinct(inputs []string, outputs ...namedFile) error {
+	var seen []namedFile
+	for i, path := range inputs {
+		if path != sink.Standard {
+			seen = append(seen, namedFile{"join-file", path})
+		} else if slices.Contains(inputs[:i], path) {
+			return errors.New("--join-file - is given twice, and standard input can be read only once")
+		}
+	}
+	for _, f := range outputs {
+		if f.path == "" {
+			continue
+		}
+		if f.path == sink.Standard && (f.flag == "output" || f.flag == "pcap") {
+			f.path = "/dev/stdout"
+		}
+		for _, other := range seen {
+			if sameFile(f.path, other.path) {
+				return fmt.Errorf("%s is given for both --%s and --%s; each needs its own file", f.path, other.flag, f.flag)
 			}
 		}
+		seen = append(seen, f)
 	}
 	return nil
 }
 
+// sameFile lets two flags share /dev/null.
 func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
-	if errA == nil && errB == nil {
-		return infoA.Mode().IsRegular() && os.SameFile(infoA, infoB)
+	if errA == nil && errB == nil && infoA.Mode()&fs.ModeCharDevice == 0 {
+		return os.SameFile(infoA, infoB)
 	}
-	return filepath.Clean(a) == filepath.Clean(b)
+	a, errA = filepath.Abs(a)
+	b, errB = filepath.Abs(b)
+	return errA == nil && errB == nil && a == b && a != os.DevNull
 }
 
 func parseEach[T any](flag string, texts []string, parse func(string) (T, error)) ([]T, error) {
@@ -71,9 +84,12 @@ func parseMAC(text string) (net.HardwareAddr, error) {
 	return mac, nil
 }
 
-func parseAddress(text string) (netip.Prefix, error) {
+func parseAddress(text, link string) (netip.Prefix, error) {
 	addressText, length, hasLength := strings.Cut(text, "/")
 	a, err := joins.ParseAddress("address", addressText)
+	if err == nil {
+		a, err = a.WithZone(""), joins.CheckZone(a.Zone(), link)
+	}
 	switch {
 	case err != nil:
 		return netip.Prefix{}, err
@@ -101,7 +117,7 @@ func parseMetricsAddress(text string) (string, error) {
 		host, port = "", text
 	}
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		return "", fmt.Errorf("--metrics: %q is neither a port nor HOST:PORT", text)
+		return "", fmt.Errorf("--metrics: %q is neither a port nor HOST:PORT; a port is at most 65535", text)
 	}
 	if host == "" {
 		host = "127.0.0.1"

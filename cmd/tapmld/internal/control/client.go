@@ -29,7 +29,7 @@ func NewClient(path string) (*Client, error) {
 		}
 	}
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", path)
+		return new(net.Dialer).DialContext(ctx, "unix", asFile(path))
 	}
 	return &Client{path, &http.Client{Transport: &http.Transport{DialContext: dial, ResponseHeaderTimeout: patience, DisableKeepAlives: true}}}, nil
 }
@@ -40,9 +40,8 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 }
 
 // Listen replaces a socket's filter for a group.
-func (c *Client) Listen(ctx context.Context, request Listen) error {
-	_, err := receive[struct{}](post(ctx, c, listenRoute, request))
-	return err
+func (c *Client) Listen(ctx context.Context, request Listen) (Listened, error) {
+	return receive[Listened](post(ctx, c, listenRoute, request))
 }
 
 // Send has the instance send one datagram.
@@ -91,7 +90,7 @@ func (c *Client) do(ctx context.Context, method, route string, body []byte) (io.
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("no permission for %s; run as the user that runs the instance", c.path)
 	case errors.Is(err, os.ErrNotExist), isRefused(err):
-		return nil, fmt.Errorf("no instance is running at %s; start one with: tapmld run --tap NAME", c.path)
+		return nil, fmt.Errorf("no instance is running at %s; start one with: tapmld run --interface NAME", c.path)
 	case errors.As(err, &urlErr):
 		return nil, fmt.Errorf("no answer from %s: %w", c.path, urlErr.Err)
 	case err != nil:

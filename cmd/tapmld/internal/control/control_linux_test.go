@@ -18,7 +18,9 @@ type fakeInstance struct{ events chan mldproto.Event }
 
 func (fakeInstance) Status() Status { return Status{TAP: "tap0"} }
 
-func (fakeInstance) Listen(l Listen) error { return errors.New("no room for " + l.Socket) }
+func (fakeInstance) Listen(l Listen) (Listened, error) {
+	return Listened{}, errors.New("no room for " + l.Socket)
+}
 
 func (fakeInstance) Send(s Send) (Sent, error) { return Sent{Port: uint16(len(s.Payload))}, nil }
 
@@ -59,13 +61,14 @@ func socketPath(t *testing.T) string {
 func TestCallsAndEventsReachTheOtherSide(t *testing.T) {
 	ctx, instance := context.Background(), fakeInstance{make(chan mldproto.Event, 1)}
 	client := serve(t, socketPath(t), instance)
-	wantError(t, client.Listen(ctx, Listen{Socket: `<"é">`}), `no room for <"é">`)
+	_, err := client.Listen(ctx, Listen{Socket: `<"é">`})
+	wantError(t, err, `no room for <"é">`)
 	if sent, err := client.Send(ctx, Send{Payload: []byte{0, 0xff}}); err != nil || sent.Port != 2 {
 		t.Errorf("sent %+v, error %v", sent, err)
 	}
 
 	var got []Event
-	err := client.Watch(ctx, func() {
+	err = client.Watch(ctx, func() {
 		instance.events <- mldproto.Event{Kind: mldproto.EventGroup, Membership: mldproto.Membership{Group: netip.MustParseAddr("ff05::7")}}
 		close(instance.events)
 	}, func(ev Event) error {

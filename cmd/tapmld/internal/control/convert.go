@@ -31,6 +31,38 @@ func NewQuery(q *mldproto.QueryInfo) *Query {
 	return &Query{q.Source, q.Version.String(), InSeconds(q.Age), string(q.Reason)}
 }
 
+// DroppedPrefix starts the name of the counter for each reason to drop a message.
+const DroppedPrefix = "dropped_"
+
+// NewCounters names the counters of MLD on a link.
+func NewCounters(c mldproto.Counters) map[string]uint64 {
+	counters := map[string]uint64{
+		"queries_received":       c.QueriesReceived,
+		"reports_received":       c.ReportsReceived,
+		"dones_received":         c.DonesReceived,
+		"queries_sent":           c.QueriesSent,
+		"reports_sent":           c.ReportsSent,
+		"dones_sent":             c.DonesSent,
+		"write_errors":           c.WriteErrors,
+		"datagrams_filtered":     c.DatagramsFiltered,
+		"group_limit":            c.GroupLimit,
+		"source_limit":           c.SourceLimit,
+		"queried_source_limit":   c.QueriedSourceLimit,
+		"answer_rate_limit":      c.AnswerRateLimit,
+		"backlog_limit":          c.BacklogLimit,
+		"router_group_limit":     c.RouterGroupLimit,
+		"router_source_limit":    c.RouterSourceLimit,
+		"router_tracking_limit":  c.RouterTrackingLimit,
+		"router_ignored_records": c.RouterIgnoredRecords,
+		"router_ignored_sources": c.RouterIgnoredSources,
+		"datagrams_out_of_scope": c.DatagramsOutOfScope,
+	}
+	for reason, n := range c.Dropped {
+		counters[DroppedPrefix+string(reason)] = n
+	}
+	return counters
+}
+
 // NewRouter converts s.
 func NewRouter(s mldproto.RouterSnapshot) *Router {
 	return &Router{

@@ -29,12 +29,12 @@ func defaultDirs() []string {
 	return dirs
 }
 
-// DefaultPath returns the socket's path for an instance on the named TAP, and
+// DefaultPath returns the socket's path for an instance on the named link, and
 // makes its directory.
-func DefaultPath(tap string) (string, error) {
+func DefaultPath(link string) (string, error) {
 	for _, dir := range defaultDirs() {
 		if err := os.Mkdir(dir, 0o700); (err == nil || errors.Is(err, fs.ErrExist)) && isOurs(dir) {
-			return filepath.Join(dir, tap+".sock"), nil
+			return filepath.Join(dir, link+".sock"), nil
 		}
 	}
 	return "", fmt.Errorf("can use none of %s for the control socket; give a path with --control", strings.Join(defaultDirs(), ", "))
@@ -43,7 +43,7 @@ func DefaultPath(tap string) (string, error) {
 // discover returns the one live socket in dirs.
 func discover(dirs []string) (string, error) {
 	var live []string
-	hint := "start one with: tapmld run --tap NAME, or name its socket with --control"
+	hint := "start one with: tapmld run --interface NAME, or name its socket with --control"
 	for _, dir := range dirs {
 		if dir != systemDir && !isOurs(dir) {
 			continue // Anyone can make a directory in /tmp.
@@ -68,8 +68,17 @@ func discover(dirs []string) (string, error) {
 	}
 }
 
+// asFile keeps package net from taking a path that starts with @ for an abstract
+// socket, which anyone could use.
+func asFile(path string) string {
+	if strings.HasPrefix(path, "@") {
+		return "./" + path
+	}
+	return path
+}
+
 func knock(path string) error {
-	conn, err := net.DialTimeout("unix", path, time.Second)
+	conn, err := net.DialTimeout("unix", asFile(path), time.Second)
 	if err != nil {
 		return err
 	}
@@ -107,10 +116,7 @@ func Open(ctx context.Context, path string) (net.Listener, error) {
 	if err := Vacate(path); err != nil {
 		return nil, err
 	}
-	if strings.HasPrefix(path, "@") {
-		path = "./" + path // Not an abstract socket, which anyone could use.
-	}
-	listener, err := (&net.ListenConfig{Control: restrict}).Listen(ctx, "unix", path)
+	listener, err := (&net.ListenConfig{Control: restrict}).Listen(ctx, "unix", asFile(path))
 	if err != nil {
 		return nil, fmt.Errorf("open the control socket: %w", err)
 	}

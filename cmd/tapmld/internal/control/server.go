@@ -13,7 +13,7 @@ import (
 // Instance is what the control socket gives access to.
 type Instance interface {
 	Status() Status
-	Listen(Listen) error
+	Listen(Listen) (Listened, error)
 	Send(Send) (Sent, error)
 	Events(context.Context) <-chan mldproto.Event
 }
@@ -36,7 +36,7 @@ func NewServer(instance Instance) *http.Server {
 	mux.HandleFunc("GET "+statusRoute, func(w http.ResponseWriter, _ *http.Request) {
 		_ = write(w, instance.Status()) // The client has gone.
 	})
-	mux.Handle("POST "+listenRoute, call(func(l Listen) (struct{}, error) { return struct{}{}, instance.Listen(l) }))
+	mux.Handle("POST "+listenRoute, call(instance.Listen))
 	mux.Handle("POST "+sendRoute, call(instance.Send))
 	mux.HandleFunc("GET "+eventsRoute, func(w http.ResponseWriter, r *http.Request) { stream(w, r, instance) })
 	return &http.Server{Handler: mux, ReadTimeout: patience, WriteTimeout: patience, MaxHeaderBytes: 8 << 10}

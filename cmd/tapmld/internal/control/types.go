@@ -10,22 +10,63 @@ import (
 
 // Status is what "tapmld show" prints. Lists are sorted and never null.
 type Status struct {
-	TAP       string         `json:"tap"`
+	TAP       string         `json:"tap"` // the link's name, whatever its kind
+	Link      Link           `json:"link"`
 	MAC       string         `json:"mac"`
 	MTU       int            `json:"mtu"`
 	Addresses []netip.Prefix `json:"addresses"`
-	Port      uint16         `json:"port"`
+	Port      uint16         `json:"port"` // the first of Ports
+	Ports     []uint16       `json:"ports"`
+	Uptime    Seconds        `json:"uptime_seconds"`
 
 	Compatibility    string  `json:"compatibility"`
 	FallbackLeft     Seconds `json:"fallback_seconds_left,omitempty"`
+	QueryInterval    Seconds `json:"query_interval_seconds"`
 	LastQuery        *Query  `json:"last_query,omitempty"`
 	LastDroppedQuery *Query  `json:"last_dropped_query,omitempty"`
 
-	Groups   []Group           `json:"groups"`
+	Groups   []Joined          `json:"groups"`
 	Sockets  []Socket          `json:"sockets"`
 	Flows    []Flow            `json:"flows"`
 	Router   *Router           `json:"router,omitempty"`
 	Counters map[string]uint64 `json:"counters"`
+	Problems []Problem         `json:"problems"`
+}
+
+// The kinds of [Link].
+const (
+	KindTAP       = "tap"
+	KindInterface = "interface"
+)
+
+// Link is the link's kind, and its state if that is known.
+type Link struct {
+	Kind string `json:"kind"`
+	*LinkState
+	LastVLAN uint16 `json:"last_other_vlan,omitempty"`
+}
+
+// LinkState is what the kernel says of a device. Forwarding is about its port in
+// the bridge, if it has one.
+type LinkState struct {
+	Up         bool   `json:"up"`
+	Carrier    bool   `json:"carrier"`
+	Bridge     string `json:"bridge"`
+	Forwarding bool   `json:"forwarding"`
+}
+
+// The kinds of [Problem] that keep a link from carrying anything.
+const (
+	ProblemLinkDown  = "link_down"
+	ProblemNoCarrier = "no_carrier"
+)
+
+// Problem is something that is wrong with the instance. Kind stays the same for
+// as long as it lasts.
+type Problem struct {
+	Kind string `json:"kind"`
+	Text string `json:"text"`
+	Hint string `json:"hint"`
 }
 
 // Seconds is a duration in JSON, to the millisecond.
@@ -59,6 +100,13 @@ type Group struct {
 	Filter
 }
 
+// Joined is a group that this node listens to. One with no ports is IPv6's own.
+type Joined struct {
+	Group
+	Ports []uint16 `json:"ports"`
+	SSM   bool     `json:"ssm"` // it is in the SSM range
+}
+
 // Socket is a named UDP socket, with the datagrams and bytes it has read.
 type Socket struct {
 	Name     string `json:"name"`
@@ -66,8 +114,9 @@ type Socket struct {
 	Bytes    uint64 `json:"bytes"`
 }
 
-// Flow is what has arrived on the link from one source to one group. Wanted
-// tells whether the filters admit it now.
+// Flow is what has arrived on the link from one source to one group and port.
+// Wanted tells whether the filters admit its source now, on whichever port, and
+// Sockets names those that receive it.
 type Flow struct {
 	Group   netip.Addr `json:"group"`
 	Source  netip.Addr `json:"source"`
@@ -75,6 +124,20 @@ type Flow struct {
 	Bytes   uint64     `json:"bytes"`
 	Idle    Seconds    `json:"idle_seconds"`
 	Wanted  bool       `json:"wanted"`
+
+	Port       uint16   `json:"port"`
+	Sockets    []string `json:"sockets"`
+	PacketRate float64  `json:"packets_per_second"`
+	BitRate    float64  `json:"bits_per_second"`
+	RTP        *RTP     `json:"rtp,omitempty"`
+}
+
+// RTP is what a flow's sequence numbers have shown.
+type RTP struct {
+	Lost       uint64 `json:"lost"`
+	OutOfOrder uint64 `json:"out_of_order"`
+	Duplicates uint64 `json:"duplicates"`
+	Jumps      uint64 `json:"jumps"`
 }
 
 // Router is the router side. Querier tells whether this instance is the querier.
@@ -145,18 +208,35 @@ type Record struct {
 	Sources []netip.Addr `json:"sources"`
 }
 
-// Listen asks to replace a socket's filter for a group.
+// Listen asks to replace a socket's filter for a group, on Port or else on each of
+// the instance's ports. To include no source is to leave, and then a Port of zero
+// stands for every port.
 type Listen struct {
 	Socket string `json:"socket"`
 	Group
+	Count uint32 `json:"count,omitempty"` // of consecutive groups, if more than one
+	Port  uint16 `json:"port,omitempty"`
+	RTP   bool   `json:"rtp,omitempty"`
+	Zone  string `json:"zone,omitempty"`
+
+	// Only narrows a leave to these sources.
+	Only []netip.Addr `json:"only,omitempty"`
 }
 
-// Send asks to send one datagram. A Port of zero is the instance's own.
+// Listened answers a Listen that has been carried out.
+type Listened struct {
+	Warning string `json:"warning,omitempty"`
+}
+
+// Send asks to send one datagram. A Port of zero is the instance's first, and with
+// no Source the instance chooses among its addresses.
 type Send struct {
-	Group    netip.Addr `json:"group"`
-	Port     uint16     `json:"port"`
-	HopLimit int        `json:"hop_limit"`
-	Payload  []byte     `json:"payload"`
+	Source   *netip.Addr `json:"source,omitempty"`
+	Zone     string      `json:"zone,omitempty"`
+	Group    netip.Addr  `json:"group"`
+	Port     uint16      `json:"port"`
+	HopLimit int         `json:"hop_limit"`
+	Payload  []byte      `json:"payload"`
 }
 
 // Sent tells where a datagram left from, and for which port.

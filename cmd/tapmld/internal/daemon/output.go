@@ -1,72 +1,91 @@
 package daemon
 
 import (
-	"context"
-	"errors"
 	"fmt"
-	"io"
-	"os"
-	"sync"
-	"syscall"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
-// errOutputClosed ends an instance whose player has quit. It is no failure.
-var errOutputClosed = errors.New("the output's reader has gone")
+// outputSpool is how many bytes may gather for one write. Past it, datagrams wait
+// in the sockets' queues, and what does not fit there is datagrams_overflowed.
+const outputSpool = 256 << 10
 
-// output is where payloads go. One that is slow fills the sockets' queues, and
-// what does not fit there is counted as datagrams_overflowed.
+// output is where payloads go. The zero value discards them.
 type output struct {
-	mu   sync.Mutex
-	to   io.Writer
-	fail func(error)
+	file, directory *sink.Spool // nil for none
+	notRTP          atomic.Uint64
 }
 
-func (in *instance) openOutput(ctx context.Context) (*output, error) {
-	switch in.Output {
-	case "":
-		return nil, nil
-	case "-":
-		return &output{to: in.Stdout, fail: in.fail}, nil
-	}
-	file, err := create(ctx, in.Output)
-	if err != nil {
-		return nil, fmt.Errorf("--output: %w", err)
-	}
-	in.atExit(func() {
-		if err := file.Close(); err != nil {
-			in.Log.Error("the output is incomplete", "error", err)
+func openOutput(c Config, p *service.Process) (*output, error) {
+	o := new(output)
+	open := func(flag string, target sink.Target, err error) (*sink.Spool, error) {
+		if err != nil {
+			return nil, fmt.Errorf("--%s: %w", flag, err)
 		}
-	})
-	return &output{to: file, fail: in.fail}, nil
+		return p.Spool(flag, target, outputSpool, func(err error) {
+			if service.ReaderHasGone(err) {
+				p.Stop() // A player that quits is no failure.
+			}
+			p.Fail(fmt.Errorf("--%s: %w", flag, err))
+		}), nil
+	}
+	if c.OutputDir != "" {
+		target, err := sink.OpenDirectory(c.OutputDir)
+		if o.directory, err = open("output-dir", target, err); err != nil {
+			return nil, err
+		}
+	}
+	if c.Output != "" {
+		target, err := sink.OpenFile(c.Output, c.Stdout)
+		if o.file, err = open("output", target, err); err != nil {
+			return nil, err
+		}
+	}
+	p.Watch(o.problem)
+	return o, nil
 }
 
-func (o *output) write(payload []byte) {
-	if o == nil {
+func (o *output) write(to netip.Addr, port joins.Port, payload []byte) {
+	if o.file == nil && o.directory == nil {
 		return
 	}
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if _, err := o.to.Write(payload); errors.Is(err, syscall.EPIPE) {
-		o.fail(errOutputClosed)
-	} else if err != nil {
-		o.fail(fmt.Errorf("--output: %w", err))
+	// A unicast datagram belongs to no channel. Playlists often call bare MPEG-TS RTP.
+	if port.RTP && to.IsMulticast() && !isTransportStream(payload) {
+		var ok bool
+		if payload, ok = rtp.Payload(payload); !ok {
+			o.notRTP.Add(1)
+			return
+		}
+	}
+	if o.file != nil {
+		o.file.Put(nil, payload)
+	}
+	if o.directory != nil && to.IsMulticast() {
+		label := sink.NewLabel(netip.AddrPortFrom(to, port.Number), len(payload))
+		o.directory.Put(label[:], payload)
 	}
 }
 
-// create opens a file to write. A named pipe blocks until it has a reader, so it
-// gives up when ctx ends.
-func create(ctx context.Context, path string) (*os.File, error) {
-	var file *os.File
-	opened := make(chan error, 1)
-	go func() {
-		var err error
-		file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
-		opened <- err
-	}()
-	select {
-	case err := <-opened:
-		return file, err
-	case <-ctx.Done():
-		return nil, ctx.Err()
+// isTransportStream looks for whole MPEG-TS packets. No RTP header starts with
+// their sync byte.
+func isTransportStream(payload []byte) bool {
+	const packetSize, syncByte = 188, 0x47
+	return len(payload) > 0 && payload[0] == syncByte && len(payload)%packetSize == 0
+}
+
+func (o *output) problem() *control.Problem {
+	if o.notRTP.Load() == 0 {
+		return nil
+	}
+	return &control.Problem{
+		Kind: "not_rtp",
+		Text: "datagrams of an rtp:// channel were not RTP, and were left out of the output",
+		Hint: "if the channel is plain UDP, join it as udp://",
 	}
 }

@@ -1,16 +1,13 @@
 package daemon
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
-	"iter"
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
@@ -23,118 +20,161 @@ import (
 const DefaultSocket = "default"
 
 const (
-	maxSockets    = 1024
-	maxSocketName = 64
-	readBuffer    = 4 << 20
+	maxSockets = 1024
+	maxPorts   = 4096 // of all sockets together
 )
 
-// sockets is the instance's named UDP sockets.
+// sockets keeps the named sockets in step with the ledger. It makes a change whole
+// or not at all.
 type sockets struct {
+	rules  joins.Rules
 	host   *stack.Host
-	port   uint16
-	output *output // nil for none
+	output *output
 
-	mu     sync.Mutex
-	byName map[string]*socket
-	plan   joins.Plan // as last applied to the default socket
+	mu      sync.Mutex
+	ledger  ledger
+	byName  map[string]*socket
+	refused map[string]uint64 // by joins.LimitError.Of
 }
 
-type socket struct {
-	name            string
-	conn            *mldproto.Conn
-	byHand          map[netip.Addr]struct{} // groups joined by "tapmld listen"
-	received, bytes atomic.Uint64
-}
-
-func (s *sockets) init(host *stack.Host, port uint16, output *output) {
-	s.host, s.port, s.output, s.byName = host, port, output, map[string]*socket{}
-}
-
-// CheckSocketName refuses names that would not print as themselves.
-func CheckSocketName(name string) error {
-	unprintable := func(r rune) bool { return !unicode.IsPrint(r) }
-	if name == "" || len(name) > maxSocketName || !utf8.ValidString(name) || strings.ContainsFunc(name, unprintable) {
-		return fmt.Errorf("socket name %.80q is not 1 to %d bytes of printable text", name, maxSocketName)
+func newSockets(rules joins.Rules) *sockets {
+	return &sockets{
+		rules:   rules,
+		ledger:  ledger{rules: rules, byHand: map[netip.Addr][]hold{}},
+		byName:  map[string]*socket{},
+		refused: map[string]uint64{"group": 0, "source": 0, "join": 0},
 	}
-	return nil
 }
 
-func listens(f mldproto.Filter) bool { return f.Mode == mldproto.ModeExclude || len(f.Sources) > 0 }
+// attach must come before the first change.
+func (s *sockets) attach(host *stack.Host, output *output) { s.host, s.output = host, output }
 
-func (s *sockets) setFilter(name string, group netip.Addr, f mldproto.Filter) error {
-	if err := CheckSocketName(name); err != nil {
-		return err
-	}
+// checkPlan returns the error that replacePlan would. It needs no host.
+func (s *sockets) checkPlan(plan joins.Plan) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.setFilterLocked(name, group, f); err != nil {
-		return err
-	}
-	if sock := s.byName[name]; listens(f) {
-		sock.byHand[group] = struct{}{}
-	} else if sock != nil {
-		delete(sock.byHand, group)
-	}
-	return nil
+	_, err := s.weighLocked(DefaultSocket, plan.Since(s.ledger.plan))
+	return err
 }
 
-// setFilterLocked keeps a new socket only if it then listens to something.
-func (s *sockets) setFilterLocked(name string, group netip.Addr, f mldproto.Filter) error {
-	if sock := s.byName[name]; sock != nil {
-		return sock.conn.SetFilter(stack.NIC, group, f)
+// replacePlan changes the groups that differ between the last plan and this one.
+func (s *sockets) replacePlan(plan joins.Plan) (effect, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e, err := s.changeLocked(DefaultSocket, plan.Since(s.ledger.plan), func(socket string, group netip.Addr, _ joins.Wants) { s.ledger.forget(socket, group) })
+	if err == nil {
+		s.ledger.plan = plan
 	}
-	if len(s.byName) >= maxSockets && listens(f) {
-		return fmt.Errorf("an instance has at most %d sockets; use one that is open", maxSockets)
-	}
-	conn, err := s.host.ListenUDP(s.port)
-	if err != nil {
-		return err
-	}
-	if err = conn.SetReadBuffer(readBuffer); err == nil {
-		err = conn.SetFilter(stack.NIC, group, f)
-	}
-	if err != nil || !listens(f) {
-		_ = conn.Close() // It has joined nothing.
-		return err
-	}
-	sock := &socket{name: name, conn: conn, byHand: map[netip.Addr]struct{}{}}
-	s.byName[name] = sock
-	go sock.read(s.output)
-	return nil
+	return e, err
 }
 
-// groups yields every group that the socket may have a filter for.
-func (s *socket) groups(plan joins.Plan) iter.Seq[netip.Addr] {
-	return func(yield func(netip.Addr) bool) {
-		if s.name == DefaultSocket {
-			for group := range plan.All() {
-				if !yield(group) {
-					return
-				}
+// listen replaces the socket's filters on the channel's ports.
+func (s *sockets) listen(name string, c joins.Channel) (effect, error) {
+	return s.edit(name, c, func(old joins.Wants, f mldproto.Filter) joins.Wants { return old.With(s.rules.PortsOf(c), c.RTP, f) })
+}
+
+// leave drops the channel's sources, or with none its groups, from the channel's
+// port or else from all.
+func (s *sockets) leave(name string, c joins.Channel) (effect, error) {
+	return s.edit(name, c, func(old joins.Wants, f mldproto.Filter) joins.Wants { return old.Without(c.Port, f.Sources) })
+}
+
+func (s *sockets) edit(name string, c joins.Channel, next func(joins.Wants, mldproto.Filter) joins.Wants) (effect, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := cmp.Or(CheckSocketName(name), s.rules.CheckChannel(c)); err != nil {
+		return effect{}, s.countLocked(err)
+	}
+	c.Filter.Sources = joins.SortSources(c.Filter.Sources)
+	return s.changeLocked(name, func(yield func(netip.Addr, joins.Wants) bool) {
+		for group := range c.Groups() {
+			if !yield(group, next(s.ledger.wants(name, group), c.Filter)) {
+				return
 			}
 		}
-		maps.Keys(s.byHand)(yield)
-	}
+	}, s.ledger.override)
 }
 
-// read runs until the host closes the socket.
-func (s *socket) read(output *output) {
-	payload := make([]byte, 1<<16)
-	for {
-		n, _, err := s.conn.ReadDatagram(payload)
-		if err != nil {
-			return
+func (s *sockets) countLocked(err error) error {
+	if limit := (joins.LimitError{}); errors.As(err, &limit) {
+		s.refused[limit.Of]++
+	}
+	return err
+}
+
+func (s *sockets) weighLocked(name string, change changes) (effect, error) {
+	e, err := s.ledger.weigh(name, change)
+	if err != nil {
+		return e, s.countLocked(err)
+	}
+	if s.byName[name] == nil && e.joined > 0 && len(s.byName) >= maxSockets {
+		return e, fmt.Errorf("an instance has at most %d sockets; use one that is open", maxSockets)
+	}
+	groups, ports := maps.Clone(e.ports), 0
+	for other, sock := range s.byName {
+		for port, c := range sock.conns {
+			if other == name {
+				groups[port] += c.groups
+			} else if c.groups > 0 {
+				ports++
+			}
 		}
-		output.write(payload[:n])
-		s.bytes.Add(uint64(n))
-		s.received.Add(1)
 	}
+	maps.DeleteFunc(groups, func(_ joins.Port, n int) bool { return n == 0 })
+	if ports+len(groups) > maxPorts {
+		return e, fmt.Errorf("an instance receives on at most %d ports, where each socket's count apart", maxPorts)
+	}
+	return e, nil
 }
 
-func (s *sockets) status() []control.Socket {
+// changeLocked calls record for each group once its filters are set. It opens a
+// socket only if that then listens to something.
+func (s *sockets) changeLocked(name string, change changes, record func(string, netip.Addr, joins.Wants)) (effect, error) {
+	e, err := s.weighLocked(name, change)
+	sock := s.byName[name]
+	if err != nil || sock == nil && e.joined == 0 {
+		return e, err
+	}
+	if sock == nil {
+		sock = &socket{conns: map[joins.Port]*conn{}}
+		s.byName[name] = sock
+	}
+	// The instance's own port stays open, as it takes unicast too.
+	defer sock.closeUnused(joins.Port{Number: s.rules.Ports[0]})
+	for port := range e.ports {
+		if err := sock.open(s.host, port, s.output); err != nil {
+			return e, err
+		}
+	}
+	for group, next := range change {
+		// The change has passed the library's rules, so this fails only once the host is closed.
+		if err := sock.set(group, s.ledger.wants(name, group), next); err != nil {
+			return e, err
+		}
+		record(name, group, next)
+	}
+	for port, step := range e.ports {
+		sock.conns[port].groups += step
+	}
+	s.ledger.groups, s.ledger.joins = s.ledger.groups+e.groups, s.ledger.joins+e.joins
+	return e, nil
+}
+
+// describe adds to status what only the sockets know.
+func (s *sockets) describe(status *control.Status) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return control.Map(slices.Sorted(maps.Keys(s.byName)), func(name string) control.Socket {
+	status.Port, status.Ports = s.rules.Ports[0], s.rules.Ports
+	status.Sockets = control.Map(slices.Sorted(maps.Keys(s.byName)), func(name string) control.Socket {
 		return control.Socket{Name: name, Received: s.byName[name].received.Load(), Bytes: s.byName[name].bytes.Load()}
 	})
+	for i, g := range status.Groups {
+		status.Groups[i].Ports, status.Groups[i].SSM = s.ledger.ports(g.Group.Group), s.rules.IsSSM(g.Group.Group)
+	}
+	for i, f := range status.Flows {
+		status.Flows[i].Sockets = s.ledger.receivers(f.Group, f.Source, f.Port)
+	}
+	for of, n := range s.refused {
+		status.Counters[of+"_limit"] += n
+	}
 }

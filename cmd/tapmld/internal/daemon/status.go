@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"maps"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -9,27 +11,36 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
+// reporter gathers the status from the instance's parts.
+type reporter struct {
+	node    *node
+	sockets *sockets
+	output  *output
+}
+
 // Status implements control.Instance.
-func (in *instance) Status() control.Status {
-	snapshot := in.host.MLD().Snapshot()
-	flows, evicted := in.meter.Flows()
+func (r reporter) Status() control.Status {
+	n := r.node
+	snapshot := n.host.MLD().Snapshot()
+	flows, evicted := n.meter.Flows()
 	status := control.Status{
-		TAP:              in.TAP,
-		MAC:              in.device.LinkAddress().String(),
-		MTU:              int(in.device.MTU()),
-		Addresses:        control.List(in.host.Addresses()),
-		Port:             in.Port,
+		TAP:              n.name,
+		Link:             n.link.Status(),
+		MAC:              n.link.LinkAddress().String(),
+		MTU:              int(n.link.MTU()),
+		Addresses:        control.List(n.host.Addresses()),
 		Compatibility:    snapshot.Version.String(),
 		FallbackLeft:     control.InSeconds(snapshot.FallbackLeft),
+		QueryInterval:    control.InSeconds(snapshot.QueryInterval),
 		LastQuery:        control.NewQuery(snapshot.LastQuery),
 		LastDroppedQuery: control.NewQuery(snapshot.LastDroppedQuery),
-		Groups:           control.Map(snapshot.Groups, control.NewGroup),
-		Sockets:          in.sockets.status(),
+		Groups:           control.Map(snapshot.Groups, func(m mldproto.Membership) control.Joined { return control.Joined{Group: control.NewGroup(m)} }),
 		Flows:            control.Map(flows, func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) }),
-		Counters:         in.counters(evicted),
+		Counters:         r.counters(evicted),
 	}
-	if in.router != nil {
-		status.Router = control.NewRouter(in.router.Snapshot())
+	r.sockets.describe(&status)
+	if n.router != nil {
+		status.Router = control.NewRouter(n.router.Snapshot())
 	}
 	return status
 }
@@ -37,49 +48,40 @@ func (in *instance) Status() control.Status {
 func flowStatus(f traffic.Flow, groups []mldproto.Membership) control.Flow {
 	i, joined := slices.BinarySearchFunc(groups, f.Group, func(m mldproto.Membership, g netip.Addr) int { return m.Group.Compare(g) })
 	return control.Flow{
-		Group:   f.Group,
-		Source:  f.Source,
-		Packets: f.Packets,
-		Bytes:   f.Bytes,
-		Idle:    control.InSeconds(f.Idle),
-		Wanted:  joined && groups[i].Filter.Admits(f.Source),
+		Group:      f.Group,
+		Source:     f.Source,
+		Port:       f.Port,
+		Packets:    f.Packets,
+		Bytes:      f.Bytes,
+		Idle:       control.InSeconds(f.Idle),
+		Wanted:     joined && groups[i].Filter.Admits(f.Source),
+		PacketRate: math.Round(10*f.PacketRate) / 10,
+		BitRate:    math.Round(8 * f.ByteRate),
+		RTP:        (*control.RTP)(f.RTP),
 	}
 }
 
-// droppedPrefix starts the name of the counter for each reason to drop a message.
-const droppedPrefix = "dropped_"
-
-func (in *instance) counters(flowsEvicted uint64) map[string]uint64 {
-	c, udp := in.host.MLD().Counters(), in.host.Stack().Stats().UDP
-	counters := map[string]uint64{
-		"queries_received":       c.QueriesReceived,
-		"reports_received":       c.ReportsReceived,
-		"dones_received":         c.DonesReceived,
-		"queries_sent":           c.QueriesSent,
-		"reports_sent":           c.ReportsSent,
-		"dones_sent":             c.DonesSent,
-		"write_errors":           c.WriteErrors,
-		"datagrams_filtered":     c.DatagramsFiltered,
+func (r reporter) counters(flowsEvicted uint64) map[string]uint64 {
+	counters, udp := control.NewCounters(r.node.host.MLD().Counters()), r.node.host.Stack().Stats().UDP
+	maps.Copy(counters, r.node.link.NamedCounters())
+	maps.Copy(counters, map[string]uint64{
 		"datagrams_overflowed":   udp.ReceiveBufferErrors.Value(),
 		"datagrams_bad_checksum": udp.ChecksumErrors.Value(),
 		"datagrams_unknown_port": udp.UnknownPortErrors.Value(),
-		"group_limit":            c.GroupLimit,
-		"source_limit":           c.SourceLimit,
-		"queried_source_limit":   c.QueriedSourceLimit,
-		"answer_rate_limit":      c.AnswerRateLimit,
-		"backlog_limit":          c.BacklogLimit,
+		"datagrams_not_rtp":      r.output.notRTP.Load(),
 		"flow_limit":             flowsEvicted,
-		"router_group_limit":     c.RouterGroupLimit,
-		"router_source_limit":    c.RouterSourceLimit,
-		"router_tracking_limit":  c.RouterTrackingLimit,
-		"router_ignored_records": c.RouterIgnoredRecords,
-		"capture_missed":         0,
-	}
-	if in.capture != nil {
-		counters["capture_missed"] = in.capture.Dropped()
-	}
-	for reason, n := range c.Dropped {
-		counters[droppedPrefix+string(reason)] = n
-	}
+	})
 	return counters
+}
+
+// overflowProblem lasts, as what was lost stays lost.
+func (r reporter) overflowProblem() *control.Problem {
+	if r.node.host.Stack().Stats().UDP.ReceiveBufferErrors.Value() == 0 {
+		return nil
+	}
+	return &control.Problem{
+		Kind: "overflow",
+		Text: "datagrams have been lost because they came faster than the output took them",
+		Hint: "speed up its reader or its disk; datagrams_overflowed counts the loss",
+	}
 }

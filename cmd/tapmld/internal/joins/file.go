@@ -1,66 +1,179 @@
 package joins
 
 import (
-	"bytes"
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
-	"os"
+	"io/fs"
 	"strings"
-
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
-// maxFileSize is far above what the default limit on groups needs.
-const maxFileSize = 256 << 20
+const (
+	// maxFileSize is far above what the default limit on groups needs.
+	maxFileSize   = 256 << 20
+	maxTitleLines = 20
+)
 
-// ReadFile reads a join file: one [Join] a line, with # comments and blank
-// lines, in UTF-8 or UTF-16. The error for a bad line starts with path:number.
-func ReadFile(path string) ([]Join, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("read the join file: %w", err)
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if err != nil {
-		return nil, fmt.Errorf("read the join file: %w", err)
-	}
-	if len(data) > maxFileSize {
-		return nil, fmt.Errorf("%s is over %d MiB; write ranges as GROUP+COUNT", path, maxFileSize>>20)
-	}
-	if data, _, err = transform.Bytes(unicode.BOMOverride(guessEncoding(data).NewDecoder()), data); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
+var errTooLarge = fmt.Errorf("it is over %d MiB, the limit for a join file; write ranges as GROUP+COUNT", maxFileSize>>20)
 
-	// A byte-order mark can sit anywhere once files have been concatenated.
-	rest := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(data))
-	var list []Join
-	for number := 1; rest != ""; number++ {
-		var line string
-		line, rest, _ = strings.Cut(rest, "\n")
-		if line, _, _ = strings.Cut(line, "#"); strings.TrimSpace(line) == "" {
-			continue
+// Read adds the channels of a join file: a list with a channel on each line, an
+// M3U playlist, or a table. Errors and notes about a line start with name:number.
+// A note tells of a line that was skipped, though it may have been meant.
+func (l *List) Read(name string, r io.Reader, note func(string)) error {
+	if file, ok := r.(interface{ Stat() (fs.FileInfo, error) }); ok {
+		if info, err := file.Stat(); err == nil && info.Size() > maxFileSize {
+			return fmt.Errorf("%s: %w", name, errTooLarge)
 		}
-		j, err := Parse(line)
+	}
+	lines, err := newLines(&boundedReader{r, maxFileSize})
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	f := file{name: name, lines: lines, list: l, note: note}
+	for {
+		line, err := lines.next()
+		switch f.start = lines.number; {
+		case errors.Is(err, io.EOF) && !f.begun:
+			return cmp.Or(f.broken, f.title)
+		case errors.Is(err, io.EOF):
+			return nil
+		case err == nil:
+			err = f.readLine(line)
+		}
 		if err != nil {
-			return nil, fmt.Errorf("%s:%d: %w", path, number, err)
+			return f.locate(err)
 		}
-		list = append(list, j)
 	}
-	return list, nil
 }
 
-// guessEncoding is for files with no byte-order mark. They start with an ASCII
-// character, which in UTF-16 has a zero byte.
-func guessEncoding(data []byte) encoding.Encoding {
-	switch bytes.IndexByte(data[:min(2, len(data))], 0) {
-	case 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	case 1:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	default:
-		return unicode.UTF8
+// boundedReader fails where io.LimitReader would pretend that the file ends.
+type boundedReader struct {
+	io.Reader
+	left int
+}
+
+func (r *boundedReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if r.left -= n; r.left < 0 {
+		return 0, errTooLarge
 	}
+	return n, err
+}
+
+// file tells the kinds of line apart. A playlist needs no code of its own: its
+// directives are comments, and its other lines are channels.
+type file struct {
+	name  string
+	lines *lines
+	start int // the number of the line being read
+	list  *List
+	note  func(string)
+
+	table
+	begun bool // a channel or a header has been read
+
+	// The lines before that which are no channels pass for a title if a table
+	// follows. One that has something like an address needs a header to follow.
+	title, broken error
+	titleLines    int
+}
+
+// locatedError has its file and line in it.
+type locatedError struct{ error }
+
+func (e locatedError) Unwrap() error { return e.error }
+
+func (f *file) locate(err error) error {
+	switch {
+	case errors.As(err, new(locatedError)):
+		return err
+	case errors.Is(err, errTooLarge), errors.As(err, new(LimitError)):
+		return locatedError{fmt.Errorf("%s: %w", f.name, err)} // No one line is to blame.
+	}
+	return locatedError{fmt.Errorf("%s:%d: %w", f.name, f.start, err)}
+}
+
+func (f *file) readLine(line string) error {
+	text, _, _ := strings.Cut(line, "#")
+	if strings.TrimSpace(text) == "" {
+		f.readComment(line)
+		return nil
+	}
+	c, err := Parse(text)
+	if err == nil && (f.header == nil || f.header.commented) {
+		if err := cmp.Or(f.broken, f.title); !f.begun && err != nil {
+			return err // In a plain list it is more likely a mistake than a title.
+		}
+		return f.add(c)
+	}
+
+	line, err = f.completeRow(line)
+	if err != nil || isBlank(line) {
+		return err
+	}
+	if h := parseHeader(line); h != nil {
+		f.header, f.begun = h, true
+		return h.check()
+	}
+	switch c, err = f.parse(line); {
+	case err == nil && !f.begun && f.broken != nil:
+		return f.broken
+	case err == nil:
+		return f.add(c)
+	case f.begun:
+		return err
+	}
+	return f.readTitle(line, err)
+}
+
+// readTitle puts off the error of a line that comes before all channels.
+func (f *file) readTitle(line string, err error) error {
+	if mentionsAddress(line) {
+		f.broken = cmp.Or(f.broken, f.locate(err))
+	} else {
+		f.title = cmp.Or(f.title, f.locate(fmt.Errorf("%w; start a title or a comment with #", err)))
+	}
+	if f.titleLines++; f.titleLines > maxTitleLines {
+		return cmp.Or(f.broken, f.title)
+	}
+	return nil
+}
+
+func (f *file) add(c Channel) error {
+	f.begun = true
+	return f.list.Add(c)
+}
+
+// readComment looks for the two things that a spreadsheet starts with #: a header
+// whose first column is the row's number, and a row whose first cell is a name.
+func (f *file) readComment(line string) {
+	rest, ok := strings.CutPrefix(line, "#")
+	if !ok || rest == "" || rest[0] == ' ' {
+		return
+	}
+	if f.header == nil && strings.Contains(delimiters, rest[:1]) {
+		if h := parseHeader(line); h != nil && h.check() == nil {
+			f.header, h.commented = h, true
+		}
+	} else if f.header != nil && f.header.roles[0] == roleOther {
+		if _, err := (&table{header: f.header}).parse(rest); err == nil {
+			f.note(fmt.Sprintf("%s:%d: the row starts with #, so it is skipped as a comment; put its first cell in quotes to join it", f.name, f.start))
+		}
+	}
+}
+
+// completeRow adds the lines that a cell in quotes goes on over.
+func (f *file) completeRow(line string) (string, error) {
+	row := []byte(line)
+	for open := endsInQuotes(line, false); open; {
+		next, err := f.lines.next()
+		if errors.Is(err, io.EOF) || len(row) > maxLine {
+			return "", errors.New("a quotation mark opens a cell, and none closes it")
+		} else if err != nil {
+			return "", err
+		}
+		row, open = append(append(row, ' '), next...), endsInQuotes(next, true)
+	}
+	return string(row), nil
 }

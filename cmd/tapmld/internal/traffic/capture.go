@@ -1,90 +1,80 @@
 package traffic
 
 import (
-	"errors"
-	"io"
-	"slices"
+	"encoding/binary"
 	"sync/atomic"
 	"time"
 
-	"gvisor.dev/gvisor/pkg/tcpip/link/sniffer"
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
+// From the pcap format.
 const (
-	captureQueue    = 4096 // packets
-	captureSnapshot = 65535 + 40
-	capturePatience = 2 * time.Second
+	pcapMagic    = 0xa1b2c3d4 // with times in microseconds
+	pcapVersion  = 4<<16 | 2  // 2.4, as two little-endian halves
+	pcapSnapshot = 1 << 18    // more than any packet
+	pcapRawIP    = 101
 )
 
-// Capture writes a link's packets in pcap format. A file that is slow or full
-// costs packets of the capture, never of the link.
+// Capture writes the IP packets of links in pcap format. A file that is slow or
+// full costs packets of the capture, never of a link.
 type Capture struct {
-	file    io.WriteCloser
-	queue   chan []byte
-	quit    chan struct{}
-	ended   chan error
-	dropped atomic.Uint64
+	spool  *sink.Spool
+	missed atomic.Uint64
 }
 
-// NewCapture wraps link. It calls failed if a write fails, and writes no more.
-func NewCapture(link stack.LinkEndpoint, file io.WriteCloser, failed func(error)) (stack.LinkEndpoint, *Capture, error) {
-	c := &Capture{file: file, queue: make(chan []byte, captureQueue), quit: make(chan struct{}), ended: make(chan error, 1)}
-	sniffer.LogPackets.Store(0)
-	link, err := sniffer.NewWithWriter(link, c, captureSnapshot)
-	if err != nil {
-		return nil, nil, err
+// NewCapture writes the file's header.
+func NewCapture(spool *sink.Spool) *Capture {
+	spool.Put(appendWords(nil, pcapMagic, pcapVersion, 0, 0, pcapSnapshot, pcapRawIP), nil)
+	return &Capture{spool: spool}
+}
+
+// Missed returns how many packets the capture lacks.
+func (c *Capture) Missed() uint64 { return c.missed.Load() }
+
+// Wrap returns link with its packets captured, both ways.
+func (c *Capture) Wrap(link stack.LinkEndpoint) stack.LinkEndpoint {
+	return capturedLink{wrapper{link, c.record}}
+}
+
+type capturedLink struct{ wrapper }
+
+func (l capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
+	for _, pkt := range pkts.AsSlice() {
+		l.observe(pkt.NetworkProtocolNumber, pkt)
 	}
-	go func() {
-		err := c.drain()
-		if err != nil {
-			failed(err)
+	return l.LinkEndpoint.WritePackets(pkts)
+}
+
+// record leaves out ARP, STP and the like, which a file of raw IP cannot hold.
+func (c *Capture) record(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
+	if protocol != header.IPv6ProtocolNumber && protocol != header.IPv4ProtocolNumber {
+		return
+	}
+	taken := c.spool.Offer(func(b []byte) []byte {
+		framing := len(pkt.VirtioNetHeader().Slice()) + len(pkt.LinkHeader().Slice())
+		now, size := time.Now(), uint32(pkt.Size()-framing)
+		b = appendWords(b, uint32(now.Unix()), uint32(now.Nanosecond()/1000), size, size)
+		views, skip := pkt.AsViewList()
+		skip += framing
+		for view := views.Front(); view != nil; view = view.Next() {
+			skipped := min(skip, view.Size())
+			b, skip = append(b, view.AsSlice()[skipped:]...), skip-skipped
 		}
-		c.ended <- err
-	}()
-	return link, c, nil
-}
-
-// Write takes one record from the sniffer, which panics at an error.
-func (c *Capture) Write(record []byte) (int, error) {
-	select {
-	case c.queue <- slices.Clone(record):
-	default:
-		c.dropped.Add(1)
-	}
-	return len(record), nil
-}
-
-func (c *Capture) drain() error {
-	for {
-		select {
-		case record := <-c.queue:
-			if _, err := c.file.Write(record); err != nil {
-				return err
-			}
-		case <-c.quit:
-			if len(c.queue) == 0 {
-				return nil
-			}
-		}
+		return b
+	})
+	if !taken {
+		c.missed.Add(1)
 	}
 }
 
-// Dropped returns how many packets the capture lacks.
-func (c *Capture) Dropped() uint64 { return c.dropped.Load() }
-
-// Close writes what is queued and closes the file. Its error says that the
-// capture is incomplete.
-func (c *Capture) Close() error {
-	close(c.quit)
-	var err error
-	select {
-	case err = <-c.ended:
-	case <-time.After(capturePatience):
-		err = errors.New("its reader has stalled")
+func appendWords(b []byte, words ...uint32) []byte {
+	for _, word := range words {
+		b = binary.LittleEndian.AppendUint32(b, word)
 	}
-	if closeErr := c.file.Close(); err == nil {
-		err = closeErr
-	}
-	return err
+	return b
 }

@@ -1,6 +1,3 @@
-// Package traffic watches what crosses a link: it counts multicast datagrams by
-// group and source, and captures packets to a file. It changes nothing, and
-// knows nothing of filters.
 package traffic
 
 import (
@@ -13,115 +10,159 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
 )
 
-// Flow is the UDP traffic that has come from one source to one group.
+// Flow is the UDP traffic that has come from one source to one group and port.
 type Flow struct {
 	Group, Source netip.Addr
+	Port          uint16
 	Packets       uint64
 	Bytes         uint64 // of UDP payload
 	Idle          time.Duration
+
+	// The rates for each second, over the last second or two.
+	PacketRate, ByteRate float64
+
+	RTP *rtp.Counts // nil unless the payloads are RTP
 }
 
-// Meter is a link that counts the flows arriving on it, wanted or not.
+// Meter is a link that counts the flows arriving on it, wanted or not. A datagram
+// costs it one lock and one reading of the clock.
 type Meter struct {
-	stack.LinkEndpoint
+	wrapper
 	limit int
-	start time.Time
+	now   func() time.Duration
 
 	mu      sync.Mutex
 	flows   map[flowKey]*flowCount
+	recent  *flowCount // spares a burst the map
 	evicted uint64
 }
 
-type flowKey struct{ source, group [16]byte }
-
-type flowCount struct {
-	packets, bytes uint64
-	last           time.Duration // since start
+type flowKey struct {
+	source, group [16]byte
+	port          uint16
 }
 
 // NewMeter wraps link. Past limit flows, a new one replaces one that is idle.
 func NewMeter(link stack.LinkEndpoint, limit int) *Meter {
-	return &Meter{LinkEndpoint: link, limit: limit, start: time.Now(), flows: map[flowKey]*flowCount{}}
+	start := time.Now()
+	m := &Meter{limit: limit, now: func() time.Duration { return time.Since(start) }, flows: map[flowKey]*flowCount{}}
+	m.wrapper = wrapper{link, m.count}
+	return m
 }
 
-// Attach implements stack.LinkEndpoint.
-func (m *Meter) Attach(dispatcher stack.NetworkDispatcher) {
-	if dispatcher != nil {
-		dispatcher = meterDispatcher{dispatcher, m}
+func (m *Meter) count(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
+	if protocol != header.IPv6ProtocolNumber {
+		return
 	}
-	m.LinkEndpoint.Attach(dispatcher)
-}
-
-type meterDispatcher struct {
-	stack.NetworkDispatcher
-	meter *Meter
-}
-
-func (d meterDispatcher) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
-	if b, ok := pkt.Data().PullUp(header.IPv6MinimumSize + header.UDPMinimumSize); ok && protocol == header.IPv6ProtocolNumber && b[24] == 0xff {
-		if packets, bytes, ok := measure(b); ok {
-			d.meter.count(flowKey{[16]byte(b[8:]), [16]byte(b[24:])}, packets, bytes)
-		}
+	ip := peek(pkt)
+	udp := multicastUDP(ip)
+	if udp == nil {
+		return
 	}
-	d.NetworkDispatcher.DeliverNetworkPacket(protocol, pkt)
-}
-
-// measure counts a datagram in fragments as one packet, at its first.
-func measure(ip header.IPv6) (packets, bytes int, ok bool) {
-	length, next := int(ip.PayloadLength()), ip.NextHeader()
-	if next == header.IPv6FragmentHeader {
-		fragment := header.IPv6Fragment(ip[header.IPv6MinimumSize:])
-		length, next = length-header.IPv6FragmentHeaderSize, fragment.NextHeader()
-		if fragment.FragmentOffset() != 0 {
-			return 0, max(0, length), next == uint8(header.UDPProtocolNumber)
-		}
-	}
-	return 1, max(0, length-header.UDPMinimumSize), next == uint8(header.UDPProtocolNumber)
-}
-
-func (m *Meter) count(key flowKey, packets, bytes int) {
+	key := flowKey{[16]byte(ip[8:]), [16]byte(ip[24:]), udp.DestinationPort()}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	f := m.flows[key]
-	if f == nil {
-		if len(m.flows) >= m.limit {
-			m.evictLocked()
-		}
-		f = new(flowCount)
-		m.flows[key] = f
+	now := m.now()
+	if m.recent == nil || m.recent.key != key {
+		m.recent = m.flowLocked(key, now)
 	}
-	f.packets += uint64(packets)
-	f.bytes += uint64(bytes)
-	f.last = time.Since(m.start)
+	m.recent.add(now, max(0, int(udp.Length())-header.UDPMinimumSize))
+	m.recent.rtp.Add(udp.Payload())
+}
+
+func (m *Meter) flowLocked(key flowKey, now time.Duration) *flowCount {
+	f := m.flows[key]
+	if f != nil {
+		return f
+	}
+	if len(m.flows) < m.limit {
+		f = new(flowCount)
+	} else {
+		f = m.evictLocked()
+	}
+	start := reading{at: now}
+	*f = flowCount{key: key, latest: start, older: start, newer: start}
+	m.flows[key] = f
+	return f
 }
 
 // evictLocked drops the longest idle of a few flows. A map yields them at random.
-func (m *Meter) evictLocked() {
-	var oldest flowKey
+func (m *Meter) evictLocked() (oldest *flowCount) {
 	seen := 0
-	for key, f := range m.flows {
-		if seen == 0 || f.last < m.flows[oldest].last {
-			oldest = key
+	for _, f := range m.flows {
+		if oldest == nil || f.latest.at < oldest.latest.at {
+			oldest = f
 		}
 		if seen++; seen == 8 {
 			break
 		}
 	}
-	delete(m.flows, oldest)
+	delete(m.flows, oldest.key)
 	m.evicted++
+	return oldest
 }
 
 // Flows returns the flows, sorted, and how many have been replaced.
 func (m *Meter) Flows() (flows []Flow, evicted uint64) {
 	m.mu.Lock()
-	now := time.Since(m.start)
-	for key, f := range m.flows {
-		flows = append(flows, Flow{netip.AddrFrom16(key.group), netip.AddrFrom16(key.source), f.packets, f.bytes, now - f.last})
+	now := m.now()
+	flows = make([]Flow, 0, len(m.flows))
+	for _, f := range m.flows {
+		flows = append(flows, f.export(now))
 	}
 	evicted = m.evicted
 	m.mu.Unlock()
-	slices.SortFunc(flows, func(a, b Flow) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
+	slices.SortFunc(flows, func(a, b Flow) int {
+		return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source), cmp.Compare(a.Port, b.Port))
+	})
 	return flows, evicted
+}
+
+const (
+	ratePeriod = time.Second
+
+	// A flow that has paused for this long has no rate, and starts afresh.
+	ratePause = 2 * ratePeriod
+)
+
+// reading is a flow's totals at one time.
+type reading struct {
+	at             time.Duration
+	packets, bytes uint64
+}
+
+type flowCount struct {
+	key          flowKey
+	latest       reading
+	older, newer reading // about ratePeriod apart; the rate is taken from the older
+	rtp          rtp.Tracker
+}
+
+func (f *flowCount) add(now time.Duration, bytes int) {
+	if now-f.newer.at >= ratePeriod {
+		f.older, f.newer = f.newer, reading{now, f.latest.packets, f.latest.bytes}
+		if now-f.latest.at >= ratePause {
+			f.older = f.newer
+		}
+	}
+	f.latest = reading{now, f.latest.packets + 1, f.latest.bytes + uint64(bytes)}
+}
+
+func (f *flowCount) export(now time.Duration) Flow {
+	flow := Flow{
+		Group: netip.AddrFrom16(f.key.group), Source: netip.AddrFrom16(f.key.source), Port: f.key.port,
+		Packets: f.latest.packets, Bytes: f.latest.bytes, Idle: now - f.latest.at,
+	}
+	if flow.Idle < ratePause {
+		seconds := max(now-f.older.at, ratePeriod).Seconds()
+		flow.PacketRate, flow.ByteRate = float64(flow.Packets-f.older.packets)/seconds, float64(flow.Bytes-f.older.bytes)/seconds
+	}
+	if counts, ok := f.rtp.Counts(); ok {
+		flow.RTP = &counts
+	}
+	return flow
 }

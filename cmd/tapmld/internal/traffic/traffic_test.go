@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/netip"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
@@ -14,65 +15,131 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
 var group, source = netip.MustParseAddr("ff3e::1"), netip.MustParseAddr("2001:db8::a")
 
-// sink counts the packets that get through.
-type sink struct{ packets int }
+// counter counts the packets that get through.
+type counter struct{ packets int }
 
-func (s *sink) DeliverNetworkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) { s.packets++ }
+func (s *counter) DeliverNetworkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) { s.packets++ }
 
-func (*sink) DeliverLinkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) {}
+func (*counter) DeliverLinkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) {}
 
-func inject(link *channel.Endpoint, from, to netip.Addr, next tcpip.TransportProtocolNumber, payload []byte) {
+func packet(from, to netip.Addr, next tcpip.TransportProtocolNumber, payload []byte) *stack.PacketBuffer {
 	ip := make(header.IPv6, header.IPv6MinimumSize)
 	ip.Encode(&header.IPv6Fields{PayloadLength: uint16(len(payload)), TransportProtocol: next, SrcAddr: tcpip.AddrFrom16(from.As16()), DstAddr: tcpip.AddrFrom16(to.As16())})
-	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(append(ip, payload...))})
+	return stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(append(ip, payload...))})
+}
+
+func inject(link *channel.Endpoint, from, to netip.Addr, next tcpip.TransportProtocolNumber, payload []byte) {
+	pkt := packet(from, to, next, payload)
 	defer pkt.DecRef()
 	link.InjectInbound(header.IPv6ProtocolNumber, pkt)
 }
 
-func TestTheMeterCountsMulticastUDP(t *testing.T) {
-	link, through := channel.New(0, 1500, ""), new(sink)
-	meter := NewMeter(link, 10)
+func udp(port uint16, payload []byte) []byte {
+	h := make(header.UDP, header.UDPMinimumSize)
+	h.Encode(&header.UDPFields{DstPort: port, Length: uint16(len(h) + len(payload))})
+	return append(h, payload...)
+}
+
+// newMeter returns a meter on a clock that the test sets.
+func newMeter() (*Meter, *channel.Endpoint, *counter, *time.Duration) {
+	link, through, now := channel.New(0, 1500, ""), new(counter), new(time.Duration)
+	meter := NewMeter(link, 100)
+	meter.now = func() time.Duration { return *now }
 	meter.Attach(through)
-	inject(link, source, group, 17, make([]byte, 8+100))
-	inject(link, source, group, 44, append([]byte{17, 0, 0, 1, 7: 0}, make([]byte, 8+16)...))
-	inject(link, source, group, 44, append([]byte{17, 0, 0, 24, 7: 0}, make([]byte, 4)...))
+	return meter, link, through, now
+}
+
+func TestTheMeterCountsMulticastUDPByPort(t *testing.T) {
+	meter, link, through, _ := newMeter()
+	large := udp(5001, make([]byte, 20))
+	inject(link, source, group, 17, udp(5001, make([]byte, 100)))
+	inject(link, source, group, 44, append([]byte{17, 0, 0, 1, 7: 0}, large[:24]...))
+	inject(link, source, group, 44, append([]byte{17, 0, 0, 24, 7: 0}, large[24:]...))
+	inject(link, source, group, 17, udp(5004, rtp.AppendHeader(nil, 1, 0, 7)))
+	inject(link, source, group, 60, append([]byte{17, 1, 15: 0}, udp(5004, rtp.AppendHeader(nil, 4, 0, 7))...))
+	inject(link, source, group, 60, []byte{17, 200, 15: 0})
 	inject(link, source, group, 58, make([]byte, 100))
 	inject(link, source, source, 17, make([]byte, 100))
 	inject(link, source, group, 17, nil)
 
 	flows, _ := meter.Flows()
-	want := []Flow{{Group: group, Source: source, Packets: 2, Bytes: 120}}
-	if diff := cmp.Diff(want, flows, cmpopts.EquateComparable(netip.Addr{}), cmpopts.IgnoreFields(Flow{}, "Idle")); diff != "" || through.packets != 6 {
+	want := []Flow{
+		{Group: group, Source: source, Port: 5001, Packets: 2, Bytes: 120, PacketRate: 2, ByteRate: 120},
+		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, ByteRate: 24, RTP: &rtp.Counts{Lost: 2}},
+	}
+	if diff := cmp.Diff(want, flows, cmpopts.EquateComparable(netip.Addr{})); diff != "" || through.packets != 9 {
 		t.Errorf("%d packets got through; flows (-want +got):\n%s", through.packets, diff)
+	}
+}
+
+func TestTheRateIsThePresentOne(t *testing.T) {
+	meter, link, _, now := newMeter()
+	for _, perSecond := range []int{1000, 50, 0, 200} {
+		for range 3 * perSecond {
+			inject(link, source, group, 17, udp(5001, make([]byte, 100)))
+			*now += time.Second / time.Duration(perSecond)
+		}
+		if perSecond == 0 {
+			*now += time.Minute
+		}
+		if flows, _ := meter.Flows(); flows[0].PacketRate != float64(perSecond) || flows[0].ByteRate != float64(100*perSecond) {
+			t.Errorf("at %d a second: %+v", perSecond, flows[0])
+		}
 	}
 }
 
 func TestAFloodOfSourcesIsBoundedAndSparesALiveFlow(t *testing.T) {
 	link := channel.New(0, 1500, "")
 	meter := NewMeter(link, 100)
-	meter.Attach(new(sink))
+	meter.Attach(new(counter))
 	for i, noise := 0, source.Next(); i < 10_000; i, noise = i+1, noise.Next() {
-		inject(link, source, group, 17, make([]byte, 8))
-		inject(link, noise, group, 17, make([]byte, 8))
+		inject(link, source, group, 17, udp(5001, nil))
+		inject(link, noise, group, 17, udp(5001, nil))
 	}
 	if flows, evicted := meter.Flows(); len(flows) != 100 || evicted != 10_001-100 || flows[0].Packets != 10_000 {
 		t.Errorf("%d flows, %d evicted, the first is %+v", len(flows), evicted, flows[0])
 	}
 }
 
-func TestAStalledOrBrokenCaptureCostsTheLinkNothing(t *testing.T) {
-	reader, writer := io.Pipe()
-	link, through, failed := channel.New(0, 1500, ""), new(sink), make(chan error, 1)
-	wrapped, capture, err := NewCapture(link, writer, func(err error) { failed <- err })
-	if err != nil {
+func newCapture(t *testing.T, w io.Writer, failed func(error)) (*Capture, *sink.Spool) {
+	target, err := sink.OpenFile(sink.Standard, w)
+	spool := sink.NewSpool(target, 4096, failed)
+	if err := errors.Join(err, spool.Start()); err != nil {
 		t.Fatal(err)
 	}
-	wrapped.Attach(through)
-	for range 2 * captureQueue {
+	return NewCapture(spool), spool
+}
+
+func TestADatagramAllocatesNothing(t *testing.T) {
+	meter, _, _, _ := newMeter()
+	capture, spool := newCapture(t, io.Discard, nil)
+	defer spool.Close()
+	payload := udp(5004, rtp.AppendHeader(nil, 1, 0, 7))
+	pkts := []*stack.PacketBuffer{packet(source, group, 17, payload), packet(source.Next(), group, 17, payload)}
+	if n := testing.AllocsPerRun(1000, func() {
+		for _, pkt := range pkts {
+			meter.count(header.IPv6ProtocolNumber, pkt)
+			capture.record(header.IPv6ProtocolNumber, pkt)
+		}
+	}); n != 0 {
+		t.Errorf("%v allocations", n)
+	}
+}
+
+func TestAStalledOrBrokenCaptureCostsTheLinkNothing(t *testing.T) {
+	const packets = 1000
+	reader, writer := io.Pipe()
+	link, through, failed := channel.New(0, 1500, ""), new(counter), make(chan error, 1)
+	capture, spool := newCapture(t, writer, func(err error) { failed <- err })
+	capture.Wrap(link).Attach(through)
+	for range packets {
 		inject(link, source, group, 17, []byte("payload"))
 	}
 	start := make([]byte, 24+16+47)
@@ -82,10 +149,30 @@ func TestAStalledOrBrokenCaptureCostsTheLinkNothing(t *testing.T) {
 
 	full := errors.New("disk full")
 	reader.CloseWithError(full)
-	if !errors.Is(<-failed, full) || !errors.Is(capture.Close(), full) {
+	if !errors.Is(<-failed, full) || !errors.Is(spool.Close(), full) {
 		t.Error("the failure was not reported")
 	}
-	if through.packets != 2*captureQueue || capture.Dropped() < captureQueue {
-		t.Errorf("%d packets got through, and %d are counted as missed", through.packets, capture.Dropped())
+	if through.packets != packets || capture.Missed() < packets/2 {
+		t.Errorf("%d packets got through, and %d are counted as missed", through.packets, capture.Missed())
+	}
+}
+
+type sharedLink struct{ stack.LinkEndpoint }
+
+func (sharedLink) OnLinkUp(f func()) { f() }
+
+func (sharedLink) SharesMAC() bool { return true }
+
+func TestWrappersPassOnWhatAHostLooksFor(t *testing.T) {
+	for _, link := range []stack.LinkEndpoint{sharedLink{}, channel.New(0, 1500, "")} {
+		wrapped, _ := new(Capture).Wrap(NewMeter(link, 1)).(interface {
+			OnLinkUp(func())
+			SharesMAC() bool
+		})
+		called := false
+		wrapped.OnLinkUp(func() { called = true })
+		if _, want := link.(sharedLink); called != want || wrapped.SharesMAC() != want {
+			t.Errorf("%T: called %v, shares %v", link, called, wrapped.SharesMAC())
+		}
 	}
 }

@@ -1,9 +1,6 @@
-package daemon
+package service
 
 import (
-	"context"
-	"fmt"
-	"net"
 	"net/http"
 	"strings"
 	"time"
@@ -15,20 +12,6 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/mldproto"
 )
-
-// listenForMetrics returns nil if metrics are off.
-func (in *instance) listenForMetrics(ctx context.Context) (net.Listener, error) {
-	if in.Metrics == "" {
-		return nil, nil
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", in.Metrics)
-	if err != nil {
-		return nil, fmt.Errorf("--metrics: %w", err)
-	}
-	in.atExit(func() { _ = listener.Close() }) // In case it is never served.
-	in.Log.Info("serving metrics", "url", "http://"+listener.Addr().String()+"/metrics")
-	return listener, nil
-}
 
 func newMetricsServer(instance control.Instance) *http.Server {
 	registry := prometheus.NewRegistry()
@@ -60,7 +43,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 	s := c.instance.Status()
 	for name, n := range s.Counters {
-		if reason, ok := strings.CutPrefix(name, droppedPrefix); ok {
+		if reason, ok := strings.CutPrefix(name, control.DroppedPrefix); ok {
 			emit("dropped_total", "MLD messages dropped, by reason.", float64(n), prometheus.Labels{"reason": reason})
 		} else {
 			emit(name+"_total", "The counter "+name+" of tapmld show.", float64(n), nil)
@@ -71,6 +54,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		emit("socket_received_total", "Datagrams that a socket has read.", float64(socket.Received), labels)
 		emit("socket_received_bytes_total", "Payload bytes that a socket has read.", float64(socket.Bytes), labels)
 	}
+	if state := s.Link.LinkState; state != nil {
+		emit("link_up", "1 while the link is up and has a carrier.", oneIf(state.Up && state.Carrier), nil)
+	}
+	emit("problems", "Warnings that tapmld show prints now.", float64(len(s.Problems)), nil)
 	emit("groups", "Groups that this node listens to.", float64(len(s.Groups)), nil)
 	emit("mldv1", "1 while the listener speaks MLDv1.", oneIf(s.Compatibility == mldproto.MLDv1.String()), nil)
 	if s.LastQuery != nil {

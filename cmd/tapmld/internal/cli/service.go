@@ -1,0 +1,68 @@
+package cli
+
+import (
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+)
+
+// serviceFlags has the flags of any command that starts an instance.
+type serviceFlags struct {
+	config              service.Config
+	logLevel, logFormat string
+	maxFlows            int
+	protocol            protocolFlags
+	repeated            func() []string
+}
+
+// register comes after the command's own flags.
+func (f *serviceFlags) register(cmd *cobra.Command) {
+	flags, c := cmd.Flags(), &f.config
+	flags.StringVar(&c.PCAP, "pcap", "", "capture IP packets to `FILE`, or - for standard output")
+	flags.StringVar(&c.Metrics, "metrics", "", "serve Prometheus metrics at `ADDR`; a bare port means loopback")
+	flags.StringVar(&c.Control, "control", "", "put the control socket at `PATH` (default: NAME.sock in a runtime directory)")
+	flags.StringVar(&f.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
+	flags.StringVar(&f.logFormat, "log-format", "text", "log in `FORMAT`: text or json")
+	f.maxFlows = 4096
+	flags.Var((*intFlag)(&f.maxFlows), "max-flows", "count traffic for `N` flows, each a source, a group and a port")
+	f.protocol.register(flags)
+	f.repeated = noteRepeats(flags)
+
+	for name, values := range map[string][]string{
+		"log-level":      {"debug", "info", "warn", "error"},
+		"log-format":     {"text", "json"},
+		"mld-version":    versionNames,
+		"router-version": versionNames,
+	} {
+		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)) // Each is a flag above.
+	}
+}
+
+// files returns the files that these flags have written.
+func (f *serviceFlags) files() []namedFile {
+	return []namedFile{{"pcap", f.config.PCAP}, {"control", f.config.Control}}
+}
+
+// run checks the flags, and calls start with the signals that an instance needs.
+func (f *serviceFlags) run(cmd *cobra.Command, start func(service.Config) error) (err error) {
+	c := f.config
+	if c.Metrics, err = parseMetricsAddress(c.Metrics); err != nil {
+		return err
+	}
+	if c.Log, err = newLogger(cmd.ErrOrStderr(), f.logLevel, f.logFormat); err != nil {
+		return err
+	}
+	for _, name := range f.repeated() {
+		c.Log.Warn("--" + name + " is given more than once, and only its last value is used")
+	}
+	reload := make(chan os.Signal, 1)
+	signal.Notify(reload, syscall.SIGHUP)
+	defer signal.Stop(reload)
+	signal.Ignore(syscall.SIGPIPE) // A player that quits must not cost the leaves.
+	c.Reload, c.Stdout = reload, cmd.OutOrStdout()
+	return start(c)
+}

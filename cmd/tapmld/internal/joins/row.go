@@ -1,0 +1,128 @@
+package joins
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// table reads the rows of a file, by its header if it has one that fits.
+type table struct {
+	header  *header // nil until there is one
+	guesser guesser
+}
+
+func (t *table) parse(row string) (Channel, error) {
+	h := t.header
+	if h == nil {
+		return t.guesser.parse(row)
+	}
+	cells := split(cutComment(row, h.delimiter), h.delimiter)
+	for len(cells) > len(h.roles) && cells[len(cells)-1] == "" {
+		cells = cells[:len(cells)-1]
+	}
+	switch extra := len(cells) - len(h.roles); {
+	case len(cells) == 1, h.delimiter == ' ' && extra != 0: // Between spaces, an empty cell or a name of two words shifts the columns.
+		return t.guesser.parse(row)
+	case extra > 0:
+		return Channel{}, fmt.Errorf("the row has %d cells, and the header %d; put a cell that contains %q in quotes", len(cells), len(h.roles), h.delimiter)
+	}
+	return h.parse(cells)
+}
+
+// findGroup returns the one cell that is a channel. The header does not decide
+// that, as "Group" and "Channel" head categories and names just as often.
+func findGroup(cells []string, mayHold func(i int) bool) (at int, d draft, err error) {
+	at, err = -1, errNoGroup
+	for i, cell := range cells {
+		if !mayHold(i) || !mentionsAddress(cell) {
+			continue
+		}
+		candidate, cellErr := dissect(cell)
+		if cellErr == nil {
+			_, cellErr = parseGroup(candidate.group)
+		}
+		switch {
+		case cellErr == nil && at >= 0:
+			return at, d, fmt.Errorf("the row has two groups, %s and %s; give each a row of its own", quote(cells[at]), quote(cell))
+		case cellErr == nil:
+			at, d, err = i, candidate, nil
+		case at < 0 && (errors.Is(err, errNoGroup) || !isSource(cell)):
+			err = cellErr
+		}
+	}
+	return at, d, err
+}
+
+var errNoGroup = errors.New("the row has no group, such as ff3e::1234")
+
+func isSource(cell string) bool {
+	_, err := parseSource(cell)
+	return err == nil
+}
+
+func (h *header) parse(cells []string) (Channel, error) {
+	// Where a column is named for the group, the others may hold any address.
+	at, d, err := findGroup(cells, func(i int) bool { return h.roles[i] == roleGroup })
+	if errors.Is(err, errNoGroup) {
+		at, d, err = findGroup(cells, func(i int) bool { return h.roles[i] == roleOther })
+	}
+	if err != nil {
+		return Channel{}, err
+	}
+	r := rowDraft{draft: d}
+	for i, cell := range cells {
+		if i == at || isPlaceholder(cell) {
+			continue
+		}
+		if h.roles[i] <= roleGroup && isSource(cell) && len(d.include) == 0 && !slices.Contains(h.roles, roleSource) {
+			return Channel{}, fmt.Errorf("the column %s holds the unicast address %s; name it source if that is the sender, or else add an empty column of that name",
+				quote(h.names[i]), quote(cell))
+		}
+		if err := r.take(h.roles[i], cell); err != nil {
+			return Channel{}, err
+		}
+	}
+	return r.finish()
+}
+
+// rowDraft is a channel that a row's other cells add to.
+type rowDraft struct {
+	draft
+	excludes bool
+}
+
+func (r *rowDraft) take(kind role, cell string) error {
+	word := strings.ToLower(cell)
+	digits, _ := digitsOf(strings.TrimPrefix(cell, "+"))
+	switch kind {
+	case roleSource:
+		r.include = append(r.include, SplitList(cell)...)
+	case roleBlock:
+		r.exclude = append(r.exclude, SplitList(cell)...)
+	case rolePort:
+		port, err := ParsePort(digits)
+		if err == nil && r.port != 0 && r.port != port {
+			err = fmt.Errorf("the row has two ports, %d and %d", r.port, port)
+		}
+		r.port = port
+		return err
+	case roleCount:
+		count, err := parseCount(digits)
+		r.count = count
+		return err
+	case roleMode:
+		r.excludes = strings.HasPrefix(word, "ex") || word == "block"
+	case roleProtocol:
+		r.rtp = r.rtp || strings.Contains(word, "rtp")
+	}
+	return nil
+}
+
+func (r *rowDraft) finish() (Channel, error) {
+	if r.excludes {
+		r.include, r.exclude = nil, append(r.exclude, r.include...)
+	}
+	return r.channel()
+}

@@ -1,0 +1,232 @@
+// Package report writes an instance's status for people, and tells them why a
+// channel is silent. It works on the status alone.
+package report
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+)
+
+// Options chooses what is written.
+type Options struct {
+	All  bool           // IPv6's own groups too, and long tables whole
+	Only *joins.Channel // nil for every group
+}
+
+// Narrow returns s with only the groups of c.
+func Narrow(s control.Status, c joins.Channel) control.Status {
+	outside := func(group netip.Addr) bool { return group.Less(c.Group) || c.Last().Less(group) }
+	s.Groups = without(s.Groups, func(g control.Joined) bool { return outside(g.Group.Group) })
+	s.Flows = without(s.Flows, func(f control.Flow) bool { return outside(f.Group) })
+	if s.Router != nil {
+		router := *s.Router
+		router.Groups = without(router.Groups, func(g control.RouterGroup) bool { return outside(g.Group.Group) })
+		s.Router = &router
+	}
+	return s
+}
+
+func without[T any](list []T, drop func(T) bool) []T {
+	return slices.DeleteFunc(slices.Clone(list), drop)
+}
+
+// Write writes the summary, the tables, the warnings and last the diagnosis.
+func Write(out io.Writer, s control.Status, o Options) error {
+	verdict := diagnose(s, o.Only)
+	if o.Only != nil {
+		s = Narrow(s, *o.Only)
+	} else if !o.All {
+		s = withoutOwnGroups(s)
+	}
+	var text strings.Builder
+	p := page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0), o.All}
+	p.summary(s)
+	table(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
+		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
+	})
+	table(p, "SOCKET\tDATAGRAMS\tBYTES", s.Sockets, func(s control.Socket) string {
+		return fmt.Sprintf("%s\t%d\t%d", s.Name, s.Received, s.Bytes)
+	})
+	p.flows(s.Flows, o.Only != nil)
+	if s.Router != nil {
+		p.router(s.Router)
+	}
+	nonZero := slices.DeleteFunc(slices.Sorted(maps.Keys(s.Counters)), func(name string) bool { return s.Counters[name] == 0 })
+	table(page{p.Writer, true}, "COUNTER\tVALUE", nonZero, func(name string) string { return fmt.Sprintf("%s\t%d", name, s.Counters[name]) })
+	if err := p.Flush(); err != nil {
+		return err
+	}
+	for _, problem := range s.Problems {
+		fmt.Fprintf(&text, "\nWarning: %s.\nHint: %s\n", problem.Text, problem.Hint)
+	}
+	if verdict != "" {
+		fmt.Fprintf(&text, "\n%s\n", verdict)
+	}
+	_, err := io.WriteString(out, printable(text.String()))
+	return err
+}
+
+// printable keeps the name of a file or a device from driving the terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r != '\n' && unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, text)
+}
+
+var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
+
+// withoutOwnGroups drops the groups that IPv6 and MLD join for themselves, on this
+// node and on the link's other nodes.
+func withoutOwnGroups(s control.Status) control.Status {
+	s.Groups = without(s.Groups, func(g control.Joined) bool { return len(g.Ports) == 0 })
+	if s.Router != nil {
+		router := *s.Router
+		router.Groups = without(router.Groups, func(g control.RouterGroup) bool {
+			return solicitedNodes.Contains(g.Group.Group) || slices.Contains([]string{"ff02::2", "ff05::2", "ff02::16", "ff02::6a"}, g.Group.Group.String())
+		})
+		s.Router = &router
+	}
+	return s
+}
+
+func (p page) summary(s control.Status) {
+	fmt.Fprintf(p, "Link:\t%s%s, MAC %s, MTU %d, UDP port %s\n", s.TAP, linkState(s.Link), s.MAC, s.MTU, list(p, s.Ports))
+	if n := s.Counters["frames_other_vlan"]; n > 0 {
+		fmt.Fprintf(p, "VLANs:\t%d tagged frames were dropped, the last of VLAN %d\n", n, s.Link.LastVLAN)
+	}
+	fmt.Fprintf(p, "Addresses:\t%s\n", list(p, s.Addresses))
+	if s.FallbackLeft > 0 {
+		fmt.Fprintf(p, "Version:\t%s for %v more, after an MLDv1 Query; the link cannot filter by source\n", s.Compatibility, s.FallbackLeft)
+	} else {
+		fmt.Fprintf(p, "Version:\t%s\n", s.Compatibility)
+	}
+	if q := s.LastQuery; q != nil {
+		fmt.Fprintf(p, "Querier:\t%v, %s, heard %v ago\n", q.Source, q.Version, q.Age)
+	} else {
+		fmt.Fprintln(p, "Querier:\tnone heard")
+	}
+	if q := s.LastDroppedQuery; q != nil {
+		fmt.Fprintf(p, "Rejected:\ta Query from %v, %v ago, reason %s\n", q.Source, q.Age, q.Reason)
+	}
+	if r := s.Router; r != nil {
+		role := r.Role
+		if r.QuerierAddress != nil {
+			role += ", the querier is " + r.QuerierAddress.String()
+		}
+		fmt.Fprintf(p, "Router:\t%s; robustness %d, query interval %v\n", role, r.Robustness, r.QueryInterval)
+	}
+}
+
+func linkState(l control.Link) string {
+	if l.LinkState == nil {
+		return ""
+	}
+	state := "up"
+	if !l.Up {
+		state = "down"
+	} else if !l.Carrier {
+		state = "no carrier"
+	}
+	switch {
+	case l.Bridge != "" && !l.Forwarding:
+		state += ", in bridge " + l.Bridge + ", which is not forwarding"
+	case l.Bridge != "":
+		state += ", in bridge " + l.Bridge
+	case l.Kind == control.KindTAP:
+		state += ", in no bridge"
+	}
+	return " (" + state + ")"
+}
+
+func (p page) flows(flows []control.Flow, narrowed bool) {
+	switch {
+	case len(flows) == 0 && narrowed:
+		fmt.Fprintln(p, "\nNo datagram has arrived for the group.")
+	case len(flows) == 0:
+		fmt.Fprintln(p, "\nNo multicast datagram has arrived.")
+	}
+	// If the table is cut, the channels that were asked for should be in it.
+	isRTCP := findRTCP(flows)
+	flows = slices.Concat(without(flows, func(f control.Flow) bool { return !f.Wanted }), without(flows, func(f control.Flow) bool { return f.Wanted }))
+	table(p, "ARRIVED FOR\tPORT\tFROM\tRATE\tPACKETS\tRTP\tWANTED", flows, func(f control.Flow) string {
+		losses, verdict := rtp(f.RTP), wanted(f)
+		if isRTCP(f) {
+			losses, verdict = "its RTCP", "not needed"
+		}
+		return fmt.Sprintf("%v\t%d\t%v\t%s\t%d\t%s\t%s", f.Group, f.Port, f.Source, rate(f), f.Packets, losses, verdict)
+	})
+}
+
+// findRTCP returns a test for the flows that no socket takes and none needs to: an
+// RTP sender's reports, which go to the next port up (RFC 3550 §11).
+func findRTCP(flows []control.Flow) func(control.Flow) bool {
+	reports := map[netip.AddrPort]bool{}
+	for _, f := range flows {
+		if f.RTP != nil {
+			reports[netip.AddrPortFrom(f.Group, f.Port+1)] = true
+		}
+	}
+	return func(f control.Flow) bool {
+		return len(f.Sockets) == 0 && f.RTP == nil && f.Port%2 == 1 && f.PacketRate < 5 && reports[netip.AddrPortFrom(f.Group, f.Port)]
+	}
+}
+
+func rate(f control.Flow) string {
+	if f.PacketRate == 0 {
+		return fmt.Sprintf("idle for %v", f.Idle)
+	}
+	bits, units := f.BitRate, []string{"bit", "kbit", "Mbit", "Gbit"}
+	for bits >= 999.5 && len(units) > 1 {
+		bits, units = bits/1000, units[1:]
+	}
+	return fmt.Sprintf("%.3g %s/s, %.0f packets/s", bits, units[0], max(1, f.PacketRate))
+}
+
+func rtp(r *control.RTP) string {
+	if r == nil {
+		return "-"
+	}
+	text := fmt.Sprintf("%d lost, %d out of order", r.Lost, r.OutOfOrder)
+	if r.Duplicates > 0 {
+		text += fmt.Sprintf(", %d twice", r.Duplicates)
+	}
+	if r.Jumps > 0 {
+		text += fmt.Sprintf(", %d jumped", r.Jumps)
+	}
+	return text
+}
+
+func wanted(f control.Flow) string {
+	switch {
+	case len(f.Sockets) > 0:
+		return "yes"
+	case f.Wanted:
+		return "no socket has this port"
+	}
+	return "no"
+}
+
+func (p page) router(r *control.Router) {
+	table(p, "LINK WANTS\tVERSION\tLEFT\tLAST REPORTER\tSOURCES", r.Groups, func(g control.RouterGroup) string {
+		return fmt.Sprintf("%v\t%s\t%v\t%v\t%s", g.Group.Group, g.Compatibility, g.Left, g.LastReporter, p.filter(g.Filter))
+	})
+	var hosts []string
+	for _, g := range r.Groups {
+		for _, h := range g.Hosts {
+			hosts = append(hosts, fmt.Sprintf("%v\t%v\t%s", h.Host, g.Group.Group, p.filter(h.Filter)))
+		}
+	}
+	table(p, "HOST\tGROUP\tSOURCES", hosts, func(row string) string { return row })
+}

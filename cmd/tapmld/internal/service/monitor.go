@@ -1,0 +1,65 @@
+package service
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
+)
+
+// monitor asks what is wrong, so that no packet has to pay for telling.
+type monitor struct {
+	log    *slog.Logger
+	checks []func() *control.Problem // fixed once the instance has started
+	logged []control.Problem
+}
+
+func (m *monitor) problems() []control.Problem {
+	problems := []control.Problem{}
+	for _, check := range m.checks {
+		if p := check(); p != nil {
+			problems = append(problems, *p)
+		}
+	}
+	return problems
+}
+
+// logChanges logs the problems that have begun or ended since its last call.
+func (m *monitor) logChanges() {
+	has := func(list []control.Problem, kind string) bool {
+		return slices.ContainsFunc(list, func(p control.Problem) bool { return p.Kind == kind })
+	}
+	now := m.problems()
+	for _, p := range m.logged {
+		if !has(now, p.Kind) {
+			m.log.Info("a problem has ended", "problem", p.Kind)
+		}
+	}
+	for _, p := range now {
+		if !has(m.logged, p.Kind) {
+			m.log.Warn(p.Text, "problem", p.Kind, "hint", p.Hint)
+		}
+	}
+	m.logged = now
+}
+
+func spoolProblem(flag string, err error) *control.Problem {
+	kind := strings.ReplaceAll(flag, "-", "_")
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, sink.ErrNoReader):
+		return &control.Problem{Kind: kind + "_waiting", Text: "--" + flag + " is waiting for a reader to open its named pipe (FIFO)", Hint: "start the program that reads it"}
+	case errors.Is(err, sink.ErrStalled):
+		return &control.Problem{Kind: kind + "_stalled", Text: "--" + flag + " has stalled, and what does not fit its buffer is lost", Hint: "resume its reader, or check its disk"}
+	}
+	return &control.Problem{Kind: kind + "_failed", Text: fmt.Sprintf("--%s has stopped: %v", flag, err), Hint: "remove the cause, and start the instance again"}
+}
+
+// ReaderHasGone reports whether a write failed because its pipe's reader has quit.
+func ReaderHasGone(err error) bool { return errors.Is(err, syscall.EPIPE) }

@@ -1,0 +1,168 @@
+// Package service is what every long-running command has around its own work: an
+// orderly start and end, the control socket, metrics, the capture, warnings, and
+// word to systemd. It knows nothing of links, sockets or flags.
+package service
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+)
+
+// captureSpool is how many bytes of the capture may wait for its file.
+const captureSpool = 8 << 20
+
+// Config is what any instance is started with.
+type Config struct {
+	Control string // the socket's path; empty for the default
+	Metrics string // a TCP address; empty for none
+	PCAP    string // a path, or sink.Standard; empty for none
+	Stdout  io.Writer
+	Reload  <-chan os.Signal
+	Log     *slog.Logger
+}
+
+// Instance is a command's own work, once it has started.
+type Instance interface {
+	control.Instance
+
+	// Reload reads the configuration again, and logs the outcome.
+	Reload()
+
+	// Summary is logged when the instance is ready.
+	Summary() []slog.Attr
+}
+
+// Process is what an instance starts itself with. Only Fail and Stop may be called
+// later.
+type Process struct {
+	*Lifetime
+	config  Config
+	monitor monitor
+	servers servers
+	spools  []*sink.Spool
+	capture *traffic.Capture // nil without PCAP
+}
+
+// Run starts an instance and serves it until ctx ends, which is no error, or until
+// it fails. The start function must call [Process.Claim].
+func Run(ctx context.Context, config Config, start func(context.Context, *Process) (Instance, error)) error {
+	return live(ctx, func(ctx context.Context, life *Lifetime) error {
+		p := &Process{Lifetime: life, config: config, monitor: monitor{log: config.Log}, servers: servers{life: life, log: config.Log}}
+		instance, err := start(ctx, p)
+		if err != nil {
+			return err
+		}
+		if err := p.open(ctx, instance); err != nil {
+			return err
+		}
+		p.notify(systemd.SdNotifyReady)
+		defer p.notify(systemd.SdNotifyStopping)
+
+		tick := time.NewTicker(time.Second)
+		defer tick.Stop()
+		for {
+			p.monitor.logChanges()
+			select {
+			case <-ctx.Done():
+				return nil
+			case <-config.Reload:
+				instance.Reload()
+			case <-tick.C:
+			}
+		}
+	})
+}
+
+// Claim secures the control socket's path, which by default is made from name, the
+// port for metrics and the capture's file. An instance calls it before it sends
+// anything, and before it starts what watchers should see end.
+func (p *Process) Claim(ctx context.Context, name string) error {
+	if err := p.servers.claim(ctx, p.config, name); err != nil || p.config.PCAP == "" {
+		return err
+	}
+	target, err := sink.OpenFile(p.config.PCAP, p.config.Stdout)
+	if err != nil {
+		return fmt.Errorf("--pcap: %w", err)
+	}
+	p.capture = traffic.NewCapture(p.Spool("pcap", target, captureSpool, func(error) {})) // The monitor tells of a failure.
+	return nil
+}
+
+// Capture returns link with its packets captured, if there is a capture.
+func (p *Process) Capture(link stack.LinkEndpoint) stack.LinkEndpoint {
+	if p.capture == nil {
+		return link
+	}
+	return p.capture.Wrap(link)
+}
+
+// Spool returns a spool for the target that a flag names. It begins to write when
+// the instance is ready, is watched for problems, and is closed at the end.
+func (p *Process) Spool(flag string, target sink.Target, limit int, failed func(error)) *sink.Spool {
+	spool := sink.NewSpool(target, limit, failed)
+	p.spools = append(p.spools, spool)
+	p.Watch(func() *control.Problem { return spoolProblem(flag, spool.Err()) })
+	p.AtExit(func() {
+		if err := spool.Close(); err != nil && !ReaderHasGone(err) {
+			p.config.Log.Error("--"+flag+" is incomplete", "error", err)
+		}
+	})
+	return spool
+}
+
+// Watch has check called every second and for each status. It returns a problem
+// for as long as that lasts, which is then logged once, and shown.
+func (p *Process) Watch(check func() *control.Problem) {
+	p.monitor.checks = append(p.monitor.checks, check)
+}
+
+// open takes the last step that is likely to fail before it empties any file.
+func (p *Process) open(ctx context.Context, instance Instance) error {
+	listener, err := p.servers.listen(ctx)
+	if err != nil {
+		return err
+	}
+	for _, spool := range p.spools {
+		if err := spool.Start(); err != nil {
+			return err
+		}
+	}
+	p.servers.serve(listener, served{instance, p, time.Now()})
+	p.config.Log.LogAttrs(ctx, slog.LevelInfo, "ready", append(instance.Summary(), slog.String("control", p.servers.path))...)
+	return nil
+}
+
+// notify does nothing unless systemd has asked for it.
+func (p *Process) notify(state string) {
+	if _, err := systemd.SdNotify(false, state); err != nil {
+		p.config.Log.Warn("cannot notify systemd", "state", state, "error", err)
+	}
+}
+
+// served adds the process's own part to an instance's status.
+type served struct {
+	control.Instance
+	process *Process
+	since   time.Time
+}
+
+func (s served) Status() control.Status {
+	status := s.Instance.Status()
+	status.Uptime, status.Problems = control.InSeconds(time.Since(s.since)), s.process.monitor.problems()
+	status.Counters["capture_missed"] = 0
+	if capture := s.process.capture; capture != nil {
+		status.Counters["capture_missed"] = capture.Missed()
+	}
+	return status
+}

@@ -1,0 +1,45 @@
+// Package traffic watches what crosses a link: it counts multicast datagrams by
+// flow, and captures packets. It changes nothing, and knows nothing of filters.
+package traffic
+
+import (
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// wrapper is a link that shows each arriving packet to an observer.
+type wrapper struct {
+	stack.LinkEndpoint
+	observe func(tcpip.NetworkProtocolNumber, *stack.PacketBuffer)
+}
+
+// Attach implements stack.LinkEndpoint.
+func (w wrapper) Attach(dispatcher stack.NetworkDispatcher) {
+	if dispatcher != nil {
+		dispatcher = &observedDispatcher{dispatcher, w.observe}
+	}
+	w.LinkEndpoint.Attach(dispatcher)
+}
+
+// OnLinkUp passes on a method that a host looks for in its link.
+func (w wrapper) OnLinkUp(f func()) {
+	if link, ok := w.LinkEndpoint.(interface{ OnLinkUp(f func()) }); ok {
+		link.OnLinkUp(f)
+	}
+}
+
+// SharesMAC passes on a method that a host looks for in its link.
+func (w wrapper) SharesMAC() bool {
+	link, ok := w.LinkEndpoint.(interface{ SharesMAC() bool })
+	return ok && link.SharesMAC()
+}
+
+type observedDispatcher struct {
+	stack.NetworkDispatcher
+	observe func(tcpip.NetworkProtocolNumber, *stack.PacketBuffer)
+}
+
+func (d *observedDispatcher) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
+	d.observe(protocol, pkt)
+	d.NetworkDispatcher.DeliverNetworkPacket(protocol, pkt)
+}
