@@ -24,6 +24,7 @@ const (
 	EventAddress  EventKind = "address"  // Address: the new link-local source, or none
 	EventRole     EventKind = "role"     // Role, and the querier's Address if known
 	EventTable    EventKind = "table"    // Membership: the router's new filter for a group
+	EventRefused  EventKind = "refused"  // Membership: a join that a proxy refuses, in whole or in part, and Refused
 )
 
 // Event is a message or a change of state on a NIC.
@@ -37,6 +38,7 @@ type Event struct {
 	Version    Version
 	Address    netip.Addr
 	Role       Role
+	Refused    ProxyReason
 
 	// Missed is how many events were lost just before this one, because the reader
 	// was too slow.
@@ -54,6 +56,8 @@ func (ev Event) String() string {
 		return fmt.Sprintf("this node now wants %v %v", ev.Membership.Group, ev.Membership.Filter)
 	case EventTable:
 		return fmt.Sprintf("the link now wants %v %v", ev.Membership.Group, ev.Membership.Filter)
+	case EventRefused:
+		return fmt.Sprintf("refused (%s) the link's join of %v %v", ev.Refused, ev.Membership.Group, ev.Membership.Filter)
 	case EventVersion:
 		return fmt.Sprintf("the listener now speaks %v", ev.Version)
 	case EventAddress:
@@ -128,6 +132,8 @@ func exportEvent(ev node.Event) Event {
 		return Event{Kind: EventGroup, Membership: exportMembership(ev.Group, ev.Filter)}
 	case node.TableChanged:
 		return Event{Kind: EventTable, Membership: exportMembership(ev.Group, ev.Filter)}
+	case node.JoinRefused:
+		return Event{Kind: EventRefused, Membership: exportMembership(ev.Group, ev.Filter), Refused: proxyReasons[ev.Refused]}
 	case node.VersionChanged:
 		return Event{Kind: EventVersion, Version: versionIf(ev.V1)}
 	case node.AddressChanged:

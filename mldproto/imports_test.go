@@ -23,9 +23,11 @@ var mayImport = map[string]string{
 	"filter":   "addr",
 	"listener": "addr sched wire filter",
 	"router":   "addr sched wire filter",
-	"node":     "addr sched wire filter listener router",
+	"proxy":    "addr filter",
+	"node":     "addr sched wire filter listener router proxy",
+	"fanout":   "",
 	"pump":     "sched gvisor",
-	"netstack": "addr sched wire fifo filter node pump gvisor",
+	"netstack": "addr sched wire fifo filter proxy node fanout pump gvisor",
 }
 
 // hasIO is the standard packages that no part without gvisor may use.

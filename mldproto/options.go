@@ -119,7 +119,7 @@ const (
 // Validate returns an error that names the first value that makes no sense.
 func (o Options) Validate() error {
 	for _, p := range o.SSMRanges {
-		if !p.IsValid() || !isIPv6(p.Addr()) || !p.Masked().Addr().IsMulticast() {
+		if !isMulticastPrefix(p) {
 			return fmt.Errorf("SSM range %v is not an IPv6 multicast prefix", p)
 		}
 	}
@@ -139,6 +139,10 @@ func (o Options) Validate() error {
 		checkLimit("queried sources in total", o.Limits.MaxQueriedSourcesTotal),
 		checkLimit("the answer rate", o.Limits.MaxAnswerRate),
 	)
+}
+
+func isMulticastPrefix(p netip.Prefix) bool {
+	return p.IsValid() && isIPv6(p.Addr()) && p.Masked().Addr().IsMulticast()
 }
 
 func checkVersion(v Version) error {

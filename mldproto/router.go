@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"net/netip"
+	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
@@ -12,7 +13,8 @@ import (
 
 // Router is the router side of MLD on one NIC: it queries the link, or follows
 // the router that does, and keeps the table of what the link's listeners want.
-// The NIC's own listener is one of them. It forwards nothing itself.
+// The NIC's own listener is one of them. It forwards nothing itself; a [Proxy]
+// does.
 type Router struct {
 	nic  *netstack.NIC
 	core *node.Router
@@ -36,7 +38,8 @@ func (i *Interface) StartRouter(options RouterOptions) (*Router, error) {
 }
 
 // Stop turns the router side off and empties its table. Removing the NIC or
-// closing the stack does the same.
+// closing the stack does the same. If the router is a [ProxyLink]'s, that link is
+// removed.
 func (r *Router) Stop() { r.nic.StopRouter(r.core) }
 
 // Wants reports whether a listener on the link wants datagrams from source to
@@ -44,6 +47,13 @@ func (r *Router) Stop() { r.nic.StopRouter(r.core) }
 // nothing of ff02::1, so it is false for that.
 func (r *Router) Wants(source, group netip.Addr) bool {
 	return r.core.Wants(source.As16(), group.As16())
+}
+
+// ListeningInterval returns how long the router keeps a listener that has fallen
+// silent. It follows from the variables in force, and is 270 s by default.
+func (r *Router) ListeningInterval() (d time.Duration) {
+	r.nic.Do(func(*node.Node, sched.Time) { d = r.core.ListeningInterval() })
+	return d
 }
 
 // Changes follows the table, for a routing component. It yields every group in

@@ -40,9 +40,15 @@ func (a Addr) IsSourceSpecific() bool {
 // cannot if it is unspecified, multicast or IPv4-mapped.
 func (a Addr) IsSource() bool { return a != Unspecified && !a.IsMulticast() && !a.Netip().Is4In6() }
 
+// LinkScope is the scope of the groups that reach one link and no further.
+const LinkScope = 2
+
+// Scope returns how far the group a reaches (RFC 4291 §2.7).
+func (a Addr) Scope() int { return int(a[1] & 0x0f) }
+
 // IsNodeLocal reports whether a is a group of scope 0 or 1, whose packets never
 // cross a link (RFC 4291 §2.7).
-func (a Addr) IsNodeLocal() bool { return a.IsMulticast() && a[1]&0x0f <= 1 }
+func (a Addr) IsNodeLocal() bool { return a.IsMulticast() && a.Scope() < LinkScope }
 
 // IsReportable reports whether MLD messages may name a. They never name the
 // all-nodes group or a group of scope 0 or 1 (RFC 3810 §6).

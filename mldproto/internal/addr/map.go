@@ -60,6 +60,16 @@ func (m *Map[V]) Delete(key Addr) {
 	}
 }
 
+// Pop removes some entry and returns its key, or false if there is none.
+func (m *Map[V]) Pop() (key Addr, ok bool) {
+	if m.Len() == 0 {
+		return key, false
+	}
+	key = m.entries[len(m.entries)-1].key
+	m.Delete(key)
+	return key, true
+}
+
 // DeleteFunc calls del once for each entry, and removes those for which it
 // returns true. It may change the values it keeps.
 func (m *Map[V]) DeleteFunc(del func(Addr, *V) bool) {

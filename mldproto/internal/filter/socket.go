@@ -12,6 +12,7 @@ type Socket struct {
 	table   *Table
 	filters map[addr.Addr]*Filter
 	exempt  bool
+	relay   bool
 }
 
 // anySource is shared by all filters in EXCLUDE{}, and never written to.
@@ -25,6 +26,15 @@ func (t *Table) NewSocket() *Socket { return &Socket{table: t, filters: map[addr
 func (t *Table) NewExemptSocket() *Socket {
 	s := t.NewSocket()
 	s.exempt = true
+	return s
+}
+
+// NewRelaySocket returns an exempt socket that listens on behalf of other links.
+// What it wants is part of the interface state, but it is no member of any group.
+// It takes no call but Set.
+func (t *Table) NewRelaySocket() *Socket {
+	s := t.NewExemptSocket()
+	s.relay = true
 	return s
 }
 
@@ -59,12 +69,11 @@ func (s *Socket) Set(group addr.Addr, f Filter) (Change, error) {
 	}
 	old := s.Filter(group)
 	s.store(group, f)
-	return s.table.apply(group, edit{
-		members:   step(old.Listens(), f.Listens()),
-		excluders: step(old.Mode == Exclude, f.Mode == Exclude),
-		removed:   old,
-		added:     f,
-	}), nil
+	d := edit{excluders: step(old.Mode == Exclude, f.Mode == Exclude), removed: old, added: f}
+	if !s.relay {
+		d.members = step(old.Listens(), f.Listens())
+	}
+	return s.table.apply(group, d), nil
 }
 
 // Join is MCAST_JOIN_GROUP.

@@ -37,7 +37,7 @@ type Table struct {
 type entry struct {
 	sources   *addr.Map[tally] // nil while no filter names a source
 	members   int32            // sockets and plain joins
-	excluders int32            // members and own joins in EXCLUDE mode
+	excluders int32            // members, own joins and relays in EXCLUDE mode
 }
 
 type tally struct {
@@ -70,6 +70,12 @@ func (t *Table) Has(group addr.Addr) bool { return t.groups[group].exists() }
 // Holders reports whether group is joined by users, and by IPv6 itself.
 func (t *Table) Holders(group addr.Addr) (users, own bool) {
 	return t.groups[group].members > 0, t.own[group] > 0
+}
+
+// Receives reports whether anyone but a relay has joined group.
+func (t *Table) Receives(group addr.Addr) bool {
+	e := t.groups[group]
+	return e.members > 0 || e.excluders > 0 && t.own[group] > 0
 }
 
 // Admits reports whether the interface takes datagrams from source to group,
@@ -116,7 +122,7 @@ func (t *Table) Groups() iter.Seq2[addr.Addr, int] {
 // the length of their source lists together.
 func (t *Table) Size() (groups, sources int) { return t.reportable, t.sources }
 
-func (e entry) exists() bool { return e.members > 0 || e.excluders > 0 }
+func (e entry) exists() bool { return e.excluders > 0 || e.sources != nil }
 
 // mode applies §4.2: one socket in EXCLUDE mode puts the interface there.
 func (e entry) mode() Mode {
@@ -219,12 +225,20 @@ func step(before, after bool) int32 {
 	}
 }
 
+// CheckMode fails if strict SSM rules the mode out for group.
+func (t *Table) CheckMode(group addr.Addr, mode Mode) error {
+	if mode == Exclude && t.config.IsSSM(group) {
+		return fmt.Errorf("%w: with strict SSM, this group can only be joined by source", ErrWrongMode)
+	}
+	return nil
+}
+
 // allow checks that a user may listen to group in that mode, with that many
 // sources.
 func (t *Table) allow(group addr.Addr, mode Mode, sources int) error {
-	switch {
-	case mode == Exclude && t.config.IsSSM(group):
-		return fmt.Errorf("%w: with strict SSM, this group can only be joined by source", ErrWrongMode)
+	switch err := t.CheckMode(group, mode); {
+	case err != nil:
+		return err
 	case sources > t.config.MaxSources:
 		t.Stats.SourceLimit++
 		return fmt.Errorf("%w: a filter holds at most %d sources (MaxSources)", ErrLimit, t.config.MaxSources)

@@ -47,7 +47,7 @@ func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.Tra
 	nic.pump = pump.New(nic.node.Outbox, nic.link, p.stack.Clock())
 
 	ip := p.innerProtocol.NewEndpoint(nic.link, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
-	nic.link.stats = newNetstats(p.stack, ip)
+	nic.ip, nic.link.stats = ip, newNetstats(p.stack, ip)
 	nic.attached.init(ip, nic.node.Table)
 	if p.closed.Load() {
 		nic.Do((*node.Node).Close)

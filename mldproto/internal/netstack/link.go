@@ -37,6 +37,7 @@ func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error 
 	if l.bars(r.RemoteAddress().As16()) {
 		return nil
 	}
+	l.nic.shareWithProxy(r, pkt)
 	return l.NetworkInterface.WritePacket(r, pkt)
 }
 

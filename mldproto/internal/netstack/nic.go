@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
-	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
@@ -25,16 +24,12 @@ type NIC struct {
 	pump     *pump.Pump
 	node     *node.Node // but for its Table, it is used only inside Do
 	attached attachments
-	proxy    atomic.Pointer[func(ipHeader, *stack.PacketBuffer) bool]
+	ip       innerEndpoint
+	port     atomic.Pointer[Port] // nil unless it is a link of a proxy; set inside Do
 }
 
-// offerToProxy shows a multicast packet from the link to the NIC's proxy, if it
-// has one, and reports whether this node has no further use for the packet. The
-// packet and its header stay as they are.
-func (nic *NIC) offerToProxy(ip ipHeader, pkt *stack.PacketBuffer) bool {
-	take := nic.proxy.Load()
-	return take != nil && (*take)(ip, pkt)
-}
+// ID returns the NIC's ID.
+func (nic *NIC) ID() tcpip.NICID { return nic.id }
 
 // Do runs f on the node, and has whatever comes of it sent. It does not wait for
 // the link, and f must not call netstack.
@@ -60,10 +55,13 @@ func (nic *NIC) Try(f func(*node.Node, sched.Time) error) (err error) {
 // Now returns the time of day on the stack's clock.
 func (nic *NIC) Now() time.Time { return nic.protocol.stack.Clock().Now() }
 
-// StopRouter turns r off, if it is running.
+// StopRouter turns r off, if it is running. If it is a proxy's, the link goes too.
 func (nic *NIC) StopRouter(r *node.Router) {
 	nic.Do(func(n *node.Node, now sched.Time) { n.StopRouter(now, r) })
 	nic.attached.release(node.RouterGroups...)
+	if port := nic.port.Load(); port != nil && port.Router == r {
+		port.detach()
+	}
 }
 
 // Attached returns how many groups netstack's endpoint is in on users' behalf.
@@ -88,6 +86,9 @@ func (nic *NIC) withdraw() {
 // shutDown ends both roles for good.
 func (nic *NIC) shutDown() {
 	nic.Do((*node.Node).Close)
+	if port := nic.port.Load(); port != nil {
+		port.detach()
+	}
 	nic.attached.release(node.RouterGroups...)
 	nic.withdraw()
 	nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.UnwatchAll() })

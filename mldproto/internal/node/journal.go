@@ -3,6 +3,7 @@ package node
 import (
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 	"github.com/tapmld/tapmld/mldproto/internal/router"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
@@ -55,6 +56,7 @@ const (
 	VersionChanged                  // V1
 	AddressChanged                  // Address
 	RoleChanged                     // Role and the querier's Address
+	JoinRefused                     // Group, Filter and Refused
 	RouterStopped
 )
 
@@ -68,6 +70,7 @@ type Event struct {
 	V1      bool
 	Address addr.Addr
 	Role    router.Role
+	Refused proxy.Reason
 }
 
 // Watcher gets a node's events. It must not block, or call the node.

@@ -4,8 +4,8 @@
 //
 // It does no I/O, starts no goroutine, reads no clock and knows nothing of
 // netstack. Its caller makes one call at a time, and takes the packets to send
-// from the [Outbox]. Only the [Table] and [Router.Wants], which datagrams
-// consult, are safe for concurrent use.
+// from the [Outbox]. Only the [Table], [Router.Wants] and [Node.IsHairpin], which
+// datagrams consult, are safe for concurrent use.
 package node
 
 import (
@@ -44,6 +44,7 @@ type Node struct {
 	Outbox  *Outbox
 
 	roles       *roles
+	relay       *filter.Socket // nil unless this is a proxy's upstream link
 	routerStats router.Stats
 	loopback    bool
 	enabled     bool
@@ -64,6 +65,10 @@ func New(config Config) *Node {
 func (n *Node) Receive(now sched.Time, m *wire.Message, verdict wire.Verdict) bool {
 	return n.roles.receive(now, m, verdict)
 }
+
+// IsHairpin reports whether the link has ever handed one of the node's messages
+// back. It is safe for concurrent use.
+func (n *Node) IsHairpin() bool { return n.roles.hairpin.Load() }
 
 // Enable starts the listener on a link of which nothing is known.
 func (n *Node) Enable(now sched.Time) {
@@ -181,6 +186,8 @@ func (n *Node) StartRouter(now sched.Time, config RouterConfig) (*Router, error)
 		return nil, ErrLoopback
 	case n.roles.router != nil:
 		return nil, ErrRouterRunning
+	case n.relay != nil:
+		return nil, ErrUpstream
 	}
 	config.IsSSM = n.roles.isSSM
 	r := newRouter(config, &n.routerStats, n.Journal, n.Table.groups.NewExemptSocket())

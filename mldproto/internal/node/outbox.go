@@ -90,8 +90,19 @@ func (o *Outbox) HasUnsent() bool { return o.roles.listener.HasUnsent() }
 func (o *Outbox) Hurry(now sched.Time) { o.roles.listener.Hurry(now) }
 
 // Settle ends a piece of work on the node. It returns nil, or a function that
-// gives the warnings that came of it to [Config.Warn].
+// gives the warnings that came of it to [Config.Warn], and tells the router's
+// observer that the work is over.
 func (o *Outbox) Settle() func() {
 	o.roles.journal.noteVersion(o.roles.listener.IsV1())
-	return o.roles.journal.warnings.take()
+	warn, settled := o.roles.journal.warnings.take(), o.roles.router.takeSettled()
+	switch {
+	case settled == nil:
+		return warn
+	case warn == nil:
+		return settled
+	}
+	return func() {
+		settled()
+		warn()
+	}
 }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"slices"
+	"sync/atomic"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/listener"
@@ -17,6 +18,7 @@ type roles struct {
 	addresses addresses
 	table     *Table
 	journal   *Journal
+	hairpin   atomic.Bool
 
 	refuseV1  bool
 	strictSSM bool
@@ -36,6 +38,7 @@ func (r *roles) receive(now sched.Time, m *wire.Message, verdict wire.Verdict) b
 	switch {
 	case slices.Contains(r.addresses.usable, m.Src): // The link has handed it back.
 		r.journal.dropped(now, m, Own)
+		r.hairpin.Store(true)
 	case !ours && !overheard && m.Type.IsQuery():
 		r.journal.dropped(now, m, NotForUs)
 	case !r.knowsVersion(m):

@@ -4,9 +4,11 @@ import (
 	"iter"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 	"github.com/tapmld/tapmld/mldproto/internal/router"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
@@ -18,6 +20,14 @@ type RouterConfig struct {
 	RefuseV1 bool // drop all MLDv1 messages (RFC 9777 §8.3.1)
 }
 
+// Observer is a proxy's view of a router. It is told of each change as that is made,
+// and must not call the node.
+type Observer interface {
+	// Want takes a group's new filter, and returns why it refuses that, if it does.
+	Want(group addr.Addr, f filter.Filter) proxy.Reason
+	SetQuerier(bool)
+}
+
 // Router is the router's state machine, and tells others how its table changes.
 // To the rest of the node, a nil *Router is one that has nothing to do.
 type Router struct {
@@ -27,6 +37,10 @@ type Router struct {
 	followers        map[*Follower]struct{}
 	status           router.Status // as last told to the journal
 	stopped          bool
+
+	observer Observer
+	settled  func()
+	observed bool // the observer has had changes since settled was last due
 
 	// mu is held to change the machine's table, so that Wants needs no other lock.
 	mu      sync.RWMutex
@@ -43,6 +57,26 @@ func newRouter(config RouterConfig, stats *router.Stats, journal *Journal, joins
 		machine:   router.New(config.Config, stats),
 	}
 }
+
+// Observe gives a router whose table is still empty an observer, or with nil takes
+// it away. After the observer has had changes, settled is among what
+// [Outbox.Settle] returns.
+func (r *Router) Observe(o Observer, settled func()) {
+	if r.observer, r.settled = o, settled; o != nil {
+		o.SetQuerier(r.status.Role == router.Querier)
+	}
+}
+
+func (r *Router) takeSettled() func() {
+	if r == nil || !r.observed {
+		return nil
+	}
+	r.observed = false
+	return r.settled
+}
+
+// ListeningInterval returns how long a listener is kept without a Report.
+func (r *Router) ListeningInterval() time.Duration { return r.machine.ListeningInterval() }
 
 // Wants reports whether the link wants datagrams from source to group (§7.3). It
 // is safe for concurrent use.
@@ -126,6 +160,7 @@ func (r *Router) stop() {
 	r.machine = router.New(router.Config{}, new(router.Stats))
 	r.mu.Unlock()
 	r.stopped = true
+	r.tellRole(router.Waiting)
 	r.publish(gone)
 	for f := range r.followers {
 		f.wake()
@@ -141,7 +176,14 @@ func (r *Router) step(f func()) {
 	r.publish(r.machine.TakeChanged())
 	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
 		r.status = s
+		r.tellRole(s.Role)
 		r.journal.emit(Event{Kind: RoleChanged, Role: s.Role, Address: s.Querier})
+	}
+}
+
+func (r *Router) tellRole(role router.Role) {
+	if r.observer != nil {
+		r.observer.SetQuerier(role == router.Querier)
 	}
 }
 
@@ -150,8 +192,16 @@ func (r *Router) publish(changed []addr.Addr) {
 		for f := range r.followers {
 			f.note(group)
 		}
-		if r.journal.watched() {
-			r.journal.emit(Event{Kind: TableChanged, Group: group, Filter: r.machine.Filter(group)})
+		if r.observer == nil && !r.journal.watched() {
+			continue
+		}
+		f := r.machine.Filter(group)
+		r.journal.emit(Event{Kind: TableChanged, Group: group, Filter: f})
+		if r.observer != nil {
+			r.observed = true
+			if refused := r.observer.Want(group, f); refused != proxy.None {
+				r.journal.emit(Event{Kind: JoinRefused, Group: group, Filter: f, Refused: refused})
+			}
 		}
 	}
 }

@@ -39,6 +39,19 @@ func (t *Table) Holders(group addr.Addr) (users, own bool) {
 	return t.groups.Holders(group)
 }
 
+// Receives reports whether the node listens to group for itself, and not only on
+// behalf of other links.
+func (t *Table) Receives(group addr.Addr) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.groups.Receives(group)
+}
+
+// CheckMode fails if strict SSM rules the mode out for group.
+func (t *Table) CheckMode(group addr.Addr, mode filter.Mode) error {
+	return t.groups.CheckMode(group, mode)
+}
+
 // Refuses reports whether the node listens to group, but not to source.
 func (t *Table) Refuses(group, source addr.Addr) bool {
 	t.mu.RLock()

@@ -35,7 +35,9 @@ func (r *Router) Poll(now sched.Time, mtu wire.MTU, m *wire.Message) bool {
 	q := &r.probes.ready[0]
 	r.startQuery(m, q.group, r.config.LastListenerQueryInterval)
 	n := min(len(q.sources), mtu.QuerySources()) // §5.1.10
-	m.Suppress, m.Sources = q.suppress, append(m.Sources, q.sources[:n]...)
+	if !r.config.V1 {                            // An MLDv1 router has mapped sources, and can only ask about their group.
+		m.Suppress, m.Sources = q.suppress, append(m.Sources, q.sources[:n]...)
+	}
 	if q.sources = q.sources[n:]; len(q.sources) == 0 {
 		r.probes.ready = r.probes.ready[1:]
 	}

@@ -26,8 +26,12 @@ func (r *Router) HandleReport(now sched.Time, m *wire.Message) {
 
 func (r *Router) handleRecord(now sched.Time, m *wire.Message, record wire.Record) {
 	anySource := record.Type.Excludes() || m.Type.IsV1()
+	var mapped []addr.Addr
+	if anySource && r.config.MappedSources != nil {
+		mapped = r.config.MappedSources(record.Group)
+	}
 	if !record.Type.IsKnown() || !record.Group.IsReportable() ||
-		anySource && r.config.IsSSM(record.Group) { // RFC 4604 §3
+		anySource && mapped == nil && r.config.IsSSM(record.Group) { // RFC 4604 §3
 		r.stats.IgnoredRecords++
 		return
 	}
@@ -37,11 +41,30 @@ func (r *Router) handleRecord(now sched.Time, m *wire.Message, record wire.Recor
 		return
 	}
 	r.track(now, g, m, record)
-	if record, ok := r.translate(now, g, m.Type, record); ok {
+	if record, ok := r.translate(now, g, m.Type, bySource(record, mapped)); ok {
 		g.reporter = m.Src
 		r.apply(now, g, record.Type, record.Sources)
 	}
 	r.settle(now, g)
+}
+
+// bySource turns a record in EXCLUDE mode into one that includes those of the mapped
+// sources that it does not exclude. The table then asks about these sources after a
+// leave, and such hosts answer that too.
+func bySource(record wire.Record, mapped []addr.Addr) wire.Record {
+	if mapped == nil || !record.Type.Excludes() {
+		return record
+	}
+	included := wire.Record{Type: wire.IsInclude, Group: record.Group}
+	if record.Type == wire.ToExclude {
+		included.Type = wire.ToInclude
+	}
+	for _, src := range mapped {
+		if !slices.Contains(record.Sources, src) {
+			included.Sources = append(included.Sources, src)
+		}
+	}
+	return included
 }
 
 // realSources returns listed without the addresses that no sender can have.
@@ -91,7 +114,7 @@ func (r *Router) translate(now sched.Time, g *group, from wire.Type, record wire
 // apply is the tables of §7.4.1 and §7.4.2, by record type. In the comments the
 // state is INCLUDE(A) or EXCLUDE(X,Y), and the record lists B.
 func (r *Router) apply(now sched.Time, g *group, t wire.RecordType, listed []addr.Addr) {
-	mali := now.Add(r.listeningInterval())
+	mali := now.Add(r.ListeningInterval())
 
 	switch t {
 	case wire.IsInclude, wire.Allow:

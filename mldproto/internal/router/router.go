@@ -29,6 +29,10 @@ type Config struct {
 	IsSSM func(addr.Addr) bool // groups that can only be joined by source
 	Track bool                 // see tracking.go
 
+	// MappedSources, unless it is nil, gives the sources that an any-source join of a
+	// group stands for, or nil for none.
+	MappedSources func(group addr.Addr) []addr.Addr
+
 	MaxGroups       int
 	MaxSources      int // in one group
 	MaxSourcesTotal int
@@ -90,9 +94,9 @@ func (r *Router) Expire(now sched.Time) {
 	}
 }
 
-// listeningInterval is the Multicast Address Listening Interval (RFC 9777
+// ListeningInterval is the Multicast Address Listening Interval (RFC 9777
 // §9.4, RFC 2710 §7.4).
-func (r *Router) listeningInterval() time.Duration {
+func (r *Router) ListeningInterval() time.Duration {
 	if r.config.V1 {
 		return r.olderHostTimeout()
 	}

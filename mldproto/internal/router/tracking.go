@@ -77,7 +77,7 @@ func (r *Router) track(now sched.Time, g *group, m *wire.Message, record wire.Re
 	if g.hosts == nil {
 		g.hosts = &hosts{sweepAt: sched.Never}
 	}
-	hs, until := g.hosts, now.Add(r.listeningInterval())
+	hs, until := g.hosts, now.Add(r.ListeningInterval())
 	if m.Type.IsV1() { // MLDv1 hosts stay silent for one another.
 		if m.Type == wire.ReportV1 {
 			hs.partialUntil = until

@@ -1,0 +1,201 @@
+// Package fanout gives each link a bounded queue, and empties the queues with as
+// few goroutines as it takes for none to wait on another. It knows nothing of what
+// it carries.
+//
+// A worker takes one queue after another. Before it writes, which may block, it
+// sees to it that another worker is on its way if any other queue is waiting. So
+// there are about as many workers as processors and blocked links, and none once
+// all queues have been empty for a moment.
+package fanout
+
+import (
+	"sync"
+	"time"
+)
+
+const (
+	batchSize = 64 // items that a queue writes in one turn
+
+	// linger is the longest that a worker waits for more work. Waking one is cheaper
+	// than starting one, whose stack has yet to grow.
+	linger = 50 * time.Millisecond
+)
+
+// Item is a value that any number of queues share.
+type Item[T any] struct {
+	Value T
+	Size  int // the memory that it holds
+
+	queues int // that have it
+}
+
+// Pool is the queues and their workers. It is safe for concurrent use.
+type Pool[T any] struct {
+	budget int
+	free   func(*Item[T])
+
+	mu         sync.Mutex
+	ready      fifo[*Queue[T]] // those that have items and no worker
+	starting   bool            // a worker is on its way
+	idle       []chan bool     // each waits to be told whether to go on
+	dismissing bool            // a call of dismiss is due
+	held       int             // the size of all items, each counted once
+	queues     int
+}
+
+// NewPool returns a pool that calls free, with its lock held, for each item that
+// it is done with. Once the items take more than budget, a queue may only fill its
+// equal share of that. So links that block cannot crowd out the others, and the
+// pool holds about twice the budget at most.
+func NewPool[T any](budget int, free func(*Item[T])) *Pool[T] {
+	return &Pool[T]{budget: budget, free: free}
+}
+
+// Queue is the items that wait for one link.
+type Queue[T any] struct {
+	pool  *Pool[T]
+	link  Link[T]
+	limit int
+
+	// These are under the pool's lock.
+	items   fifo[*Item[T]]
+	writing int // items that a worker has taken
+	size    int // of both kinds
+	closed  bool
+}
+
+// Link is where a queue leads.
+type Link[T any] interface {
+	// Write gets the items in order, one call at a time. It may block.
+	Write([]*Item[T])
+
+	// Drop counts items that found the queue full, or closed. The pool's lock is held.
+	Drop(items int, closed bool)
+}
+
+// NewQueue returns a queue that takes items until their size reaches limit.
+func (p *Pool[T]) NewQueue(link Link[T], limit int) *Queue[T] {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.queues++
+	return &Queue[T]{pool: p, link: link, limit: limit}
+}
+
+// Send puts item in each of the queues that has room. It never waits for a link.
+func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	share := 2 * p.budget
+	if p.held >= p.budget {
+		share = p.budget / max(1, p.queues)
+	}
+	item.queues, p.held = 1, p.held+item.Size
+	for _, q := range queues {
+		if q.closed || q.size >= min(q.limit, share) {
+			q.link.Drop(1, q.closed)
+			continue
+		}
+		if q.lenLocked() == 0 {
+			p.ready.push(q)
+		}
+		q.items.push(item)
+		q.size += item.Size
+		item.queues++
+	}
+	p.releaseLocked(item)
+	p.wakeLocked()
+}
+
+func (p *Pool[T]) releaseLocked(item *Item[T]) {
+	if item.queues--; item.queues == 0 {
+		p.held -= item.Size
+		p.free(item)
+	}
+}
+
+func (p *Pool[T]) wakeLocked() {
+	if p.ready.len() == 0 || p.starting {
+		return
+	}
+	p.starting = true
+	if last := len(p.idle) - 1; last >= 0 {
+		p.idle[last] <- true
+		p.idle = p.idle[:last]
+	} else {
+		go p.work()
+	}
+}
+
+func (p *Pool[T]) work() {
+	batch, wake := make([]*Item[T], 0, batchSize), make(chan bool, 1)
+	for goOn := true; goOn; goOn = <-wake {
+		p.mu.Lock()
+		p.drainLocked(batch)
+		if p.idle = append(p.idle, wake); !p.dismissing {
+			p.dismissing = true
+			time.AfterFunc(linger, p.dismiss)
+		}
+		p.mu.Unlock()
+	}
+}
+
+func (p *Pool[T]) dismiss() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, wake := range p.idle {
+		wake <- false
+	}
+	p.idle, p.dismissing = nil, false
+}
+
+// drainLocked writes until no queue is waiting. It lets go of the lock for each write.
+func (p *Pool[T]) drainLocked(batch []*Item[T]) {
+	for p.starting = false; p.ready.len() > 0; {
+		q := p.ready.pop()
+		for batch = batch[:0]; len(batch) < batchSize && q.items.len() > 0; {
+			batch = append(batch, q.items.pop())
+		}
+		if q.writing = len(batch); q.closed {
+			continue
+		}
+		p.wakeLocked()
+
+		p.mu.Unlock()
+		q.link.Write(batch)
+		p.mu.Lock()
+
+		for _, item := range batch {
+			q.releaseLocked(item)
+		}
+		if q.writing = 0; q.items.len() > 0 {
+			p.ready.push(q)
+		}
+	}
+}
+
+func (q *Queue[T]) releaseLocked(item *Item[T]) {
+	q.size -= item.Size
+	q.pool.releaseLocked(item)
+}
+
+func (q *Queue[T]) lenLocked() int { return q.items.len() + q.writing }
+
+// Len returns how many items are waiting or being written.
+func (q *Queue[T]) Len() int {
+	q.pool.mu.Lock()
+	defer q.pool.mu.Unlock()
+	return q.lenLocked()
+}
+
+// Close drops what is waiting, and all that comes later. It does not wait for a
+// write that has begun, and must be called once only.
+func (q *Queue[T]) Close() {
+	q.pool.mu.Lock()
+	defer q.pool.mu.Unlock()
+	q.closed = true
+	q.pool.queues--
+	q.link.Drop(q.items.len(), true)
+	for q.items.len() > 0 {
+		q.releaseLocked(q.items.pop())
+	}
+}

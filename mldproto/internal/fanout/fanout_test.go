@@ -1,0 +1,124 @@
+package fanout
+
+import (
+	"runtime"
+	"sync"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/tapmld/tapmld/mldproto/internal/mldtest"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// link keeps what it is written, once its gate is open.
+type link struct {
+	*Queue[int]
+	gate          sync.WaitGroup
+	written       []int
+	full, tooLate int
+}
+
+func newLink(p *Pool[int], limit int) *link {
+	l := new(link)
+	l.Queue = p.NewQueue(l, limit)
+	return l
+}
+
+func (l *link) Write(batch []*Item[int]) {
+	l.gate.Wait()
+	for _, item := range batch {
+		l.written = append(l.written, item.Value)
+	}
+}
+
+func (l *link) Drop(items int, closed bool) {
+	if closed {
+		l.tooLate += items
+	} else {
+		l.full += items
+	}
+}
+
+func (l *link) drain() {
+	for l.Len() > 0 {
+		runtime.Gosched()
+	}
+}
+
+func send(p *Pool[int], value int, links ...*link) {
+	var queues []*Queue[int]
+	for _, l := range links {
+		queues = append(queues, l.Queue)
+	}
+	p.Send(&Item[int]{Value: value, Size: 1}, queues)
+}
+
+func TestEachQueueGetsEveryItemInOrderAndEachIsFreedOnce(t *testing.T) {
+	freed := map[int]int{}
+	p := NewPool(1<<20, func(item *Item[int]) { freed[item.Value]++ })
+	links := []*link{newLink(p, 1<<20), newLink(p, 1<<20), newLink(p, 1<<20)}
+	var want []int
+	once := map[int]int{}
+	for i := range 10_000 {
+		send(p, i, links...)
+		want, once[i] = append(want, i), 1
+	}
+	for _, l := range links {
+		l.drain()
+		mldtest.Equal(t, "items", l.written, want)
+	}
+	mldtest.Equal(t, "frees", freed, once)
+}
+
+func TestBlockedLinksNeitherUseUpMemoryNorCrowdOutAnother(t *testing.T) {
+	const budget, blocked, rounds = 1000, 99, 200
+	p := NewPool(budget, func(*Item[int]) {})
+	good := newLink(p, budget)
+	var stuck []*link
+	for range blocked {
+		l := newLink(p, budget)
+		l.gate.Add(1)
+		stuck = append(stuck, l)
+	}
+	for i := range rounds {
+		for _, l := range stuck[:1+i*blocked/rounds] { // The first to block take all that they can.
+			for range 20 {
+				send(p, i, l)
+			}
+		}
+		for range budget / (blocked + 1) {
+			send(p, i, good)
+		}
+		good.drain()
+	}
+	mldtest.Equal(t, "drops on the good link", good.full, 0)
+	held := 0
+	for _, l := range stuck {
+		held += l.Len()
+		l.gate.Done()
+	}
+	if held < budget || held > 2*budget {
+		t.Fatalf("the queues hold %d", held)
+	}
+}
+
+func TestCloseDropsWhatWaitsAndLetsAWriteFinish(t *testing.T) {
+	const items = 3 * batchSize
+	freed := 0
+	p := NewPool(1000, func(*Item[int]) { freed++ })
+	l := newLink(p, 1000)
+	l.gate.Add(1)
+	for i := range items - 1 {
+		send(p, i, l)
+		runtime.Gosched()
+	}
+	l.Close()
+	send(p, items, l)
+	l.gate.Done()
+	l.drain()
+	if len(l.written) > batchSize || len(l.written)+l.tooLate != items || freed != items {
+		t.Fatalf("%d were written, %d dropped and %d freed", len(l.written), l.tooLate, freed)
+	}
+}

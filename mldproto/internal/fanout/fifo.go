@@ -1,0 +1,31 @@
+package fanout
+
+import "slices"
+
+// keptRoom is how many elements an empty fifo may keep room for.
+const keptRoom = 128
+
+// fifo is a list that reuses its room. The zero value is empty.
+type fifo[E any] struct {
+	list []E
+	head int
+}
+
+func (f *fifo[E]) len() int { return len(f.list) - f.head }
+
+func (f *fifo[E]) push(e E) {
+	if len(f.list) == cap(f.list) && f.head > len(f.list)/2 {
+		f.list, f.head = slices.Delete(f.list, 0, f.head), 0
+	}
+	f.list = append(f.list, e)
+}
+
+func (f *fifo[E]) pop() (e E) {
+	e, f.list[f.head] = f.list[f.head], e
+	if f.head++; f.len() == 0 {
+		if f.list, f.head = f.list[:0], 0; cap(f.list) > keptRoom {
+			f.list = nil
+		}
+	}
+	return e
+}

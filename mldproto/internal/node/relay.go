@@ -1,0 +1,38 @@
+package node
+
+import (
+	"errors"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
+
+// ErrUpstream is why a router cannot start where the node relays (RFC 4605 §3).
+var ErrUpstream = errors.New("the NIC is a proxy's upstream link, where no router may run")
+
+// StartRelay makes this a proxy's upstream link, on which the node reports what
+// other links want as if it wanted that itself.
+func (n *Node) StartRelay() error {
+	switch {
+	case n.loopback:
+		return ErrLoopback
+	case n.roles.router != nil:
+		return ErrRouterRunning
+	}
+	n.relay = n.Table.groups.NewRelaySocket()
+	return nil
+}
+
+// Relay sets what the other links want of a group.
+func (n *Node) Relay(now sched.Time, group addr.Addr, f filter.Filter) {
+	_ = n.Edit(now, group, detached(func(addr.Addr) (filter.Change, error) { return n.relay.Set(group, f) })) // No limit applies.
+}
+
+// StopRelay undoes StartRelay and every Relay.
+func (n *Node) StopRelay(now sched.Time) {
+	for _, group := range n.relay.Groups() {
+		n.Relay(now, group, filter.Filter{})
+	}
+	n.relay = nil
+}

@@ -1,0 +1,92 @@
+package proxy
+
+import (
+	"sync/atomic"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+)
+
+// Link is one link as packets see it. It is safe for concurrent use.
+type Link[P any] struct {
+	Counters Counters
+	Echoes   Echoes
+
+	port       P
+	proxy      *Proxy[P]
+	policy     Policy
+	forwarding atomic.Bool
+}
+
+// NewLink returns a link that gets nothing until it is started, upstream or downstream.
+func (p *Proxy[P]) NewLink(port P, policy Policy) *Link[P] {
+	return &Link[P]{port: port, proxy: p, policy: policy}
+}
+
+// IsForwarding reports whether packets pass to and from the link.
+func (l *Link[P]) IsForwarding() bool { return l.forwarding.Load() }
+
+// Heeds reports whether [Link.Route] has anything to do for a group. It spares the
+// link's own chatter a closer look.
+func (l *Link[P]) Heeds(group addr.Addr) bool {
+	return group.Scope() > addr.LinkScope || l.proxy.config.reflects(group) && l != l.proxy.upstream.Load()
+}
+
+// Route appends to ports those that get a packet which came from l (§4.2). If it
+// adds none for a packet that is no control message, it has counted why.
+func (l *Link[P]) Route(p *Packet, ports []P) []P {
+	if p.Kind == Control {
+		return ports
+	}
+	l.Counters.Received.Add(1)
+	if reason := l.refuses(p); reason != None {
+		l.Counters.dropArrival(reason, p)
+		return ports
+	}
+	wanted := false
+	for to := range l.proxy.index.links(p.Source, p.Group) {
+		switch {
+		case to == l:
+			continue
+		case to.IsForwarding():
+			ports = append(ports, to.port)
+		default:
+			to.Counters.Drop(NotQuerier, 1)
+		}
+		wanted = true
+	}
+	// §3.2: all traffic goes towards the root, whoever wants it.
+	if up := l.proxy.upstream.Load(); up != nil && up != l && !p.IsReflected() {
+		if wanted = true; up.policy.permits(p.Source, p.Group) {
+			ports = append(ports, up.port)
+		} else {
+			up.Counters.Drop(Denied, 1)
+		}
+	}
+	if !wanted {
+		l.Counters.Drop(Unwanted, 1)
+	}
+	return ports
+}
+
+// refuses returns why a packet from l goes to no other link, or None.
+func (l *Link[P]) refuses(p *Packet) Reason {
+	switch routed := !p.IsReflected(); {
+	case p.Kind == Malformed:
+		return BadPacket
+	case p.Kind == Echo:
+		return Looped
+	case !l.IsForwarding():
+		// §4.2 would forward this. But it may be what the querier, another proxy, has
+		// just forwarded, and the two would pass it round until its hop limit ran out.
+		return NotQuerier
+	case routed && !l.proxy.config.routes(p.Group):
+		return OutOfScope
+	case !p.Source.IsSource() || p.Source.Netip().IsLoopback() || routed && p.Source.IsLinkLocal():
+		return BadSource
+	case routed && p.HopLimit <= 1:
+		return HopLimit
+	case !l.policy.permits(p.Source, p.Group):
+		return Denied
+	}
+	return None
+}

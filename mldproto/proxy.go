@@ -1,0 +1,96 @@
+package mldproto
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/proxy"
+)
+
+// ErrUpstreamTaken comes from adding a second upstream link to a proxy.
+var ErrUpstreamTaken = netstack.ErrUpstreamTaken
+
+// Proxy forwards multicast between NICs of one stack (RFC 4605). It runs a router
+// on each downstream link, asks the upstream link for what they want together, and
+// copies each packet to the links that want it. The stack's own sockets send and
+// receive as members of their NIC's link.
+//
+// It forwards by itself, so leave netstack's multicast forwarding off. The stack's
+// iptables do not apply to what passes from link to link.
+type Proxy struct {
+	inner  *netstack.Proxy
+	config proxy.Config
+}
+
+// StartProxy starts a proxy that has no links yet. It fails if
+// [ProxyOptions.Validate] does.
+func StartProxy(s *stack.Stack, options ProxyOptions) (*Proxy, error) {
+	if err := options.Validate(); err != nil {
+		return nil, err
+	}
+	p, err := netstack.ProtocolOf(s)
+	if err != nil {
+		return nil, err
+	}
+	config := options.config()
+	return &Proxy{p.NewProxy(config), config}, nil
+}
+
+// AddLink makes a NIC a link of the proxy. It fails if [ProxyLinkOptions.Validate]
+// does, if the NIC has a router or is a link already, and for a second upstream
+// link. A downstream link needs a link-local address to query from.
+func (p *Proxy) AddLink(nic tcpip.NICID, options ProxyLinkOptions) (ProxyLink, error) {
+	config, err := options.config()
+	if err != nil {
+		return ProxyLink{}, err
+	}
+	for group := range config.Static {
+		if !p.config.Carries(group) {
+			return ProxyLink{}, fmt.Errorf("%w: the static join of %v is below the proxy's lowest scope, and is not reflected", ErrBadAddress, group)
+		}
+	}
+	port, err := p.inner.Add(nic, config)
+	return ProxyLink{port}, err
+}
+
+// Links returns the links, sorted by NIC.
+func (p *Proxy) Links() []ProxyLink {
+	var links []ProxyLink
+	for _, port := range p.inner.Ports() {
+		links = append(links, ProxyLink{port})
+	}
+	slices.SortFunc(links, func(a, b ProxyLink) int { return cmp.Compare(a.NIC(), b.NIC()) })
+	return links
+}
+
+// Close removes every link, and waits for the leaves on all of them together. The
+// NICs stay in the stack.
+func (p *Proxy) Close() error { return p.inner.Close() }
+
+// ProxyLink is one link of a [Proxy]. Two values for the same link are equal.
+type ProxyLink struct{ port *netstack.Port }
+
+// NIC returns the ID of the link's NIC.
+func (l ProxyLink) NIC() tcpip.NICID { return l.port.NIC.ID() }
+
+// Interface returns the link's MLD state, counters and events. On the upstream link,
+// its groups include what the downstream links want.
+func (l ProxyLink) Interface() *Interface { return &Interface{l.port.NIC} }
+
+// Router returns a downstream link's router, and nil for the upstream link.
+func (l ProxyLink) Router() *Router {
+	if l.port.Router == nil {
+		return nil
+	}
+	return &Router{l.port.NIC, l.port.Router}
+}
+
+// Remove takes the link out of the proxy, drops its queue, and waits for the leaves
+// on that link to be sent. The other links go on meanwhile. Removing the NIC or
+// closing the stack does the same.
+func (l ProxyLink) Remove() { l.port.Remove() }
