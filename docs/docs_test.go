@@ -33,13 +33,18 @@ func TestEachRuleNamesTestsThatExist(t *testing.T) {
 		}
 		return err
 	})
-	named := find(t, "conformance.md", "`(Test\\w+)`")
-	if err != nil || len(named) == 0 {
-		t.Fatalf("%d tests are named; error %v", len(named), err)
+	if err != nil {
+		t.Fatal(err)
 	}
-	for _, name := range named {
-		if !exists[name] {
-			t.Errorf("%s does not exist", name)
+	for _, page := range []string{"conformance.md", "host.md"} {
+		named := find(t, page, "`(Test\\w+)`")
+		if len(named) == 0 {
+			t.Errorf("%s names no test", page)
+		}
+		for _, name := range named {
+			if !exists[name] {
+				t.Errorf("%s: %s does not exist", page, name)
+			}
 		}
 	}
 	for _, row := range find(t, "conformance.md", `(?m)^(\| .*)$`) {

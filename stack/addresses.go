@@ -41,9 +41,9 @@ func withLinkLocal(static []netip.Prefix, link netstack.LinkEndpoint) ([]netip.P
 	return append([]netip.Prefix{netip.PrefixFrom(netip.AddrFrom16(linkLocal), 64)}, static...), nil
 }
 
-func addAddress(s *netstack.Stack, p netip.Prefix) error {
+func (n *nic) addAddress(p netip.Prefix) error {
 	address := tcpip.ProtocolAddress{Protocol: header.IPv6ProtocolNumber, AddressWithPrefix: withPrefix(p)}
-	if err := s.AddProtocolAddress(NIC, address, netstack.AddressProperties{}); err != nil {
+	if err := n.stack.AddProtocolAddress(n.id, address, netstack.AddressProperties{}); err != nil {
 		return fmt.Errorf("add address %v: %v", p, err)
 	}
 	return nil
@@ -53,6 +53,16 @@ func withPrefix(p netip.Prefix) tcpip.AddressWithPrefix {
 	return tcpip.AddressWithPrefix{Address: tcpip.AddrFrom16(p.Addr().As16()), PrefixLen: p.Bits()}
 }
 
-func onLink(p netip.Prefix) tcpip.Route {
-	return tcpip.Route{Destination: withPrefix(p).Subnet(), NIC: NIC}
+// addRoute has netstack take p to be on the link.
+func (n *nic) addRoute(p netip.Prefix) {
+	n.stack.AddRoute(tcpip.Route{Destination: withPrefix(p).Subnet(), NIC: n.id})
+}
+
+// prefixes returns the addresses that are in use, sorted.
+func (n *nic) prefixes() (list []netip.Prefix) {
+	for _, a := range n.assigned() {
+		list = append(list, netip.PrefixFrom(netip.AddrFrom16(a.Address.As16()), a.PrefixLen))
+	}
+	slices.SortFunc(list, func(a, b netip.Prefix) int { return a.Addr().Compare(b.Addr()) })
+	return list
 }

@@ -18,6 +18,7 @@ import (
 // concerns, and has no state of its own. It is the stack's NDPDispatcher and
 // NUDDispatcher, which are called with netstack's locks held.
 type autoconfig struct {
+	unusedEvents
 	nic        *nic
 	skipDAD    bool
 	ready      *readiness
@@ -41,16 +42,20 @@ func newAutoconfig(n *nic, link netstack.LinkEndpoint, addresses []netip.Prefix,
 	}
 	c.routers = newRouters(clock, func() { c.routes.within(0) })
 	c.routes = &job{clock: clock, work: func() { updateRoutes(n, c.routers) }}
+	if n.downstream {
+		c.solicitor.job.stop()
+		c.routes.stop()
+	}
 	return c
 }
 
-// stop ends all work, around the stack's own end.
-func (c *autoconfig) stop(destroyStack func()) {
+// stop ends all work, around the link's own end.
+func (c *autoconfig) stop(closeLink func()) {
 	c.ready.abort(mldproto.ErrClosed)
 	c.solicitor.job.stop()
 	c.prober.job.stop()
 	c.routes.stop()
-	destroyStack()
+	closeLink()
 	c.prober.release()
 }
 
@@ -74,12 +79,12 @@ func (c *autoconfig) receive(m ndpMessage) bool {
 		if c.nic.isHost() {
 			c.mtu.advertise(m.mtu)
 			c.solicitor.heard(m.routerLifetime)
-			c.routers.reachable(nextHop{NIC, m.from})
+			c.routers.reachable(nextHop{c.nic.id, m.from})
 		}
 	case c.nic.isAssigned(m.target): // RFC 4862 §5.4.4
 		c.duplicates.warn(m.target, "another node on the link has an address that this host is using")
 	default:
-		c.routers.reachable(nextHop{NIC, m.target})
+		c.routers.reachable(nextHop{c.nic.id, m.target})
 	}
 	return true
 }
@@ -93,7 +98,7 @@ func (c *autoconfig) sendingThroughRouter(to tcpip.Address) {
 }
 
 func (c *autoconfig) OnDuplicateAddressDetectionResult(nic tcpip.NICID, a tcpip.Address, result netstack.DADResult) {
-	if nic != NIC {
+	if nic != c.nic.id {
 		return
 	}
 	switch result.(type) {
@@ -142,13 +147,14 @@ func (c *autoconfig) OnNeighborChanged(nic tcpip.NICID, neighbor netstack.Neighb
 	}
 }
 
-// The host has no use for the other events.
+// unusedEvents ignores the events that neither a host nor a gateway has a use for.
+type unusedEvents struct{}
 
-func (*autoconfig) OnAutoGenAddress(tcpip.NICID, tcpip.AddressWithPrefix) netstack.AddressDispatcher {
+func (unusedEvents) OnAutoGenAddress(tcpip.NICID, tcpip.AddressWithPrefix) netstack.AddressDispatcher {
 	return nil
 }
-func (*autoconfig) OnAutoGenAddressDeprecated(tcpip.NICID, tcpip.AddressWithPrefix)        {}
-func (*autoconfig) OnRecursiveDNSServerOption(tcpip.NICID, []tcpip.Address, time.Duration) {}
-func (*autoconfig) OnDNSSearchListOption(tcpip.NICID, []string, time.Duration)             {}
-func (*autoconfig) OnDHCPv6Configuration(tcpip.NICID, ipv6.DHCPv6ConfigurationFromNDPRA)   {}
-func (*autoconfig) OnNeighborRemoved(tcpip.NICID, netstack.NeighborEntry)                  {}
+func (unusedEvents) OnAutoGenAddressDeprecated(tcpip.NICID, tcpip.AddressWithPrefix)        {}
+func (unusedEvents) OnRecursiveDNSServerOption(tcpip.NICID, []tcpip.Address, time.Duration) {}
+func (unusedEvents) OnDNSSearchListOption(tcpip.NICID, []string, time.Duration)             {}
+func (unusedEvents) OnDHCPv6Configuration(tcpip.NICID, ipv6.DHCPv6ConfigurationFromNDPRA)   {}
+func (unusedEvents) OnNeighborRemoved(tcpip.NICID, netstack.NeighborEntry)                  {}

@@ -1,4 +1,7 @@
 package stack
 
-// NewWithClock lets tests advance the time.
-var NewWithClock = newWithClock
+// These let tests advance the time.
+var (
+	NewWithClock        = newWithClock
+	NewGatewayWithClock = newGatewayWithClock
+)

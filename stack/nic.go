@@ -15,13 +15,17 @@ import (
 type ipv6Endpoint interface {
 	netstack.ForwardingNetworkEndpoint
 	netstack.AddressableEndpoint
+	netstack.DuplicateAddressDetector
 	netstack.LinkAddressResolver
 	ipv6.NDPEndpoint
 }
 
-// nic is the host's NIC as its parts see it. They are made before the stack, which
-// takes them as options, so bind fills it in later.
+// nic is a NIC as the parts that configure it see it. They are made before it exists,
+// so bind fills it in later.
 type nic struct {
+	id         tcpip.NICID
+	downstream bool // it is a gateway's, and leads to no router
+
 	stack *netstack.Stack
 	ip    ipv6Endpoint
 	bound atomic.Bool
@@ -29,7 +33,7 @@ type nic struct {
 
 // bind is called once the NIC exists, and before it is enabled.
 func (n *nic) bind(s *netstack.Stack) tcpip.Error {
-	endpoint, err := s.GetNetworkEndpoint(NIC, header.IPv6ProtocolNumber)
+	endpoint, err := s.GetNetworkEndpoint(n.id, header.IPv6ProtocolNumber)
 	if err != nil {
 		return err
 	}
@@ -42,7 +46,7 @@ func (n *nic) bind(s *netstack.Stack) tcpip.Error {
 func (n *nic) enabled() bool { return n.bound.Load() && n.ip.Enabled() }
 
 // isHost reports whether the NIC heeds routers, as netstack does unless it forwards.
-func (n *nic) isHost() bool { return n.enabled() && !n.ip.Forwarding() }
+func (n *nic) isHost() bool { return !n.downstream && n.enabled() && !n.ip.Forwarding() }
 
 // isAssigned is false for an address that is still tentative, and for one that a
 // promiscuous NIC only answers for.
@@ -65,5 +69,5 @@ func (n *nic) assigned() []tcpip.AddressWithPrefix {
 // multicast sends an IPv6 packet to a group, and reports whether the link took it.
 func (n *nic) multicast(packet header.IPv6) bool {
 	to := header.EthernetAddressFromMulticastIPv6Address(packet.DestinationAddress())
-	return n.stack.WritePacketToRemote(NIC, to, header.IPv6ProtocolNumber, buffer.MakeWithData(packet)) == nil
+	return n.stack.WritePacketToRemote(n.id, to, header.IPv6ProtocolNumber, buffer.MakeWithData(packet)) == nil
 }
