@@ -119,7 +119,8 @@ func TestALateReportLeavesNoGap(t *testing.T) {
 	x.hears("TO_EX(G)") // The first Query left 4 s ago.
 	up.reports(2*time.Second, "TO_EX(G)")
 	for second := 7; second < 100; second++ {
-		if g.pass(time.Second); second > 20 && second%20 == 11 { // Listeners had 10 s.
+		// Listeners have 10 s. This one answers one Query at once, and the next after 11 s.
+		if g.pass(time.Second); second%40 == 20 || second > 40 && second%40 == 11 {
 			x.hears("IS_EX(G)")
 		}
 		up.carries(stream("a", "G"), "x")

@@ -86,10 +86,10 @@ func TestScopesBelowThreeAndMLDItselfAreNeverForwarded(t *testing.T) {
 	for _, group := range []string{"ff00::7", "ff01::7", "ff02::7", "ff12::7"} {
 		x.carries(stream("a", group), "")
 	}
-	x.hears("Report1(G)", "Q(G)")
-	x.carries(stream("a", "ff03::7"), "")
-	x.drops(counts{mldproto.ProxyNotQuerier: 1})
-	y.carries(stream("a", "ff03::7"), "up")
+	x.carries(stream("a", "ff03::7"), "up y")
+	x.hears("Report1(G)")
+	x.inject(withHopLimit(8, message("Report1(G)", from("a"))))
+	mldtest.Equal(t, "packets taken up for forwarding", x.Counters().Received, 1)
 }
 
 // addEthernet adds a link whose packets have an Ethernet header.

@@ -133,6 +133,25 @@ func TestSSMMappingGivesASourceToHostsThatNameNone(t *testing.T) {
 	}
 }
 
+func TestAnMLDv1HostKeepsItsMappedStreamWhenAnotherLeaves(t *testing.T) {
+	g, up, x, _ := newTrio(t, mldproto.ProxyOptions{SSMMap: channels("a@SSM")}, linkOptions{})
+	old := newHost(t, setup{bare: true, mld: mldproto.Options{Version: mldproto.MLDv1}})
+	old.addAddress(nic, "fe80::6")
+	old.given("SSM", "EX")
+	x.hears("Report1(SSM)", "Done(SSM)")
+	for range 100 {
+		g.pass(tick)
+		for _, w := range x.take() {
+			old.inject(w.packet)
+		}
+		old.clock.Advance(tick)
+		for _, w := range old.take() {
+			x.inject(w.packet)
+		}
+		up.carries(stream("a", "SSM"), "x")
+	}
+}
+
 func TestAMappedJoinKeepsItsExclusionsAndOtherHostsSources(t *testing.T) {
 	_, up, x, _ := newTrio(t, mldproto.ProxyOptions{SSMMap: channels("a@SSM b@SSM")}, linkOptions{})
 	x.hears("ALLOW(SSM c)", "IS_EX(SSM b)")

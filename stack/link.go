@@ -43,6 +43,9 @@ func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 		return l.LinkEndpoint.WritePackets(pkts)
 	}
 	pkt := pkts.AsSlice()[0]
+	if pkt.NetworkPacketInfo.IsForwardedPacket && header.IsMulticastEthernetAddress(pkt.EgressRoute.RemoteLinkAddress) {
+		return l.LinkEndpoint.WritePackets(pkts) // A gateway's copies are spared the closer look.
+	}
 	ip := header.IPv6(pkt.NetworkHeader().Slice())
 	if len(ip) < header.IPv6MinimumSize { // Netstack did not build it.
 		return l.LinkEndpoint.WritePackets(pkts)

@@ -12,9 +12,10 @@ import (
 // holds no pointer, which matters in tables of a million entries.
 type Addr [16]byte
 
-// The addresses that MLD gives a meaning to.
+// The addresses that MLD or a proxy gives a meaning to.
 var (
 	Unspecified     = Addr{}
+	Loopback        = Addr{15: 0x01}
 	AllNodes        = Addr{0xff, 0x02, 15: 0x01}
 	AllRouters      = Addr{0xff, 0x02, 15: 0x02}
 	AllMLDv2Routers = Addr{0xff, 0x02, 15: 0x16}
@@ -38,7 +39,9 @@ func (a Addr) IsSourceSpecific() bool {
 
 // IsSource reports whether a can be a sender's address, and so be in a filter. It
 // cannot if it is unspecified, multicast or IPv4-mapped.
-func (a Addr) IsSource() bool { return a != Unspecified && !a.IsMulticast() && !a.Netip().Is4In6() }
+func (a Addr) IsSource() bool {
+	return a != Unspecified && !a.IsMulticast() && [12]byte(a[:]) != [12]byte{10: 0xff, 0xff}
+}
 
 // LinkScope is the scope of the groups that reach one link and no further.
 const LinkScope = 2

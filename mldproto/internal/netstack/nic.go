@@ -22,7 +22,7 @@ type NIC struct {
 	protocol *Protocol
 	link     *link
 	pump     *pump.Pump
-	node     *node.Node // but for its Table, it is used only inside Do
+	node     *node.Node // but for what datagrams consult, it is used only inside Do
 	attached attachments
 	ip       innerEndpoint
 	port     atomic.Pointer[Port] // nil unless it is a link of a proxy; set inside Do

@@ -81,6 +81,7 @@ func (t *transit) packet(linkHeader int) *stack.PacketBuffer {
 	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{
 		ReserveHeaderBytes: linkHeader + len(t.header),
 		Payload:            buffer.MakeWithView(t.payload.Clone()),
+		IsForwardedPacket:  true,
 	})
 	copy(pkt.NetworkHeader().Push(len(t.header)), t.header[:])
 	pkt.NetworkProtocolNumber = header.IPv6ProtocolNumber

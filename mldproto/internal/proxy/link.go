@@ -81,7 +81,7 @@ func (l *Link[P]) refuses(p *Packet) Reason {
 		return NotQuerier
 	case routed && !l.proxy.config.routes(p.Group):
 		return OutOfScope
-	case !p.Source.IsSource() || p.Source.Netip().IsLoopback() || routed && p.Source.IsLinkLocal():
+	case !p.Source.IsSource() || p.Source == addr.Loopback || routed && p.Source.IsLinkLocal():
 		return BadSource
 	case routed && p.HopLimit <= 1:
 		return HopLimit
