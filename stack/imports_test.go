@@ -28,9 +28,9 @@ func outsideImports(t *testing.T, dir string) (outside []string) {
 }
 
 func TestTheLibraryImportsOnlyGVisor(t *testing.T) {
-	for _, path := range outsideImports(t, "stack") {
+	for _, path := range outsideImports(t, "stack/vxlan") {
 		if !strings.HasPrefix(path, "gvisor.dev/gvisor/") {
-			t.Errorf("stack or mldproto imports %s", path)
+			t.Errorf("vxlan, stack or mldproto imports %s", path)
 		}
 	}
 }

@@ -1,0 +1,161 @@
+package vxlan
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// endpoint is an Ethernet link to one remote node, but for its Close.
+//
+// With only one node to send to, it does without Neighbor Discovery, whose cache
+// would triple the memory of a peer. Unicast goes to the MAC that was heard last.
+type endpoint struct {
+	tunnel     *tunnel
+	write      func([]byte) (int, error)
+	mtu        atomic.Uint32
+	remoteMAC  atomic.Pointer[mac]
+	dispatcher atomic.Pointer[netstack.NetworkDispatcher]
+	onClose    atomic.Pointer[func()]
+}
+
+func newEndpoint(t *tunnel, remote netip.Addr) *endpoint {
+	e := &endpoint{tunnel: t, write: t.socket.writerTo(remote)}
+	e.mtu.Store(t.MTU)
+	e.remoteMAC.Store(&mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff})
+	return e
+}
+
+// deliver gives netstack a copy of a frame from the remote node.
+func (e *endpoint) deliver(f frame) {
+	e.tunnel.tally.received.Add(1)
+	if f.source() != *e.remoteMAC.Load() {
+		learned := f.source()
+		e.remoteMAC.Store(&learned)
+	}
+	dispatcher := e.dispatcher.Load()
+	if dispatcher == nil {
+		return
+	}
+	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithData(f)})
+	if pkt.PktType = tcpip.PacketHost; f.destination().isGroup() {
+		pkt.PktType = tcpip.PacketMulticast
+	}
+	e.ParseHeader(pkt)
+	(*dispatcher).DeliverNetworkPacket(header.IPv6ProtocolNumber, pkt)
+	pkt.DecRef()
+}
+
+// removeNIC takes the link out of its stack, if it is in one. Netstack then calls Close.
+func (e *endpoint) removeNIC() {
+	if action := e.onClose.Swap(nil); action != nil && *action != nil {
+		(*action)()
+	}
+}
+
+var datagramPool = sync.Pool{New: func() any { return new([]byte) }}
+
+// WritePackets implements netstack.LinkEndpoint. It waits if the PacketConn does.
+func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
+	datagram, _ := datagramPool.Get().(*[]byte)
+	defer datagramPool.Put(datagram)
+	for i, pkt := range pkts.AsSlice() {
+		*datagram = appendPacket(appendHeader((*datagram)[:0], e.tunnel.VNI), pkt)
+		if _, err := e.write(*datagram); err != nil {
+			e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
+			return i, writeError(err)
+		}
+		e.tunnel.tally.sent.Add(1)
+	}
+	return pkts.Len(), nil
+}
+
+func appendPacket(b []byte, pkt *netstack.PacketBuffer) []byte {
+	views, skip := pkt.AsViewList()
+	for v := views.Front(); v != nil; v = v.Next() {
+		n := min(skip, v.Size())
+		b, skip = append(b, v.AsSlice()[n:]...), skip-n
+	}
+	return b
+}
+
+// writeError returns only errors on which netstack's own forwarding does not panic.
+func writeError(err error) tcpip.Error {
+	if errors.Is(err, syscall.ENOBUFS) {
+		return &tcpip.ErrNoBufferSpace{}
+	}
+	return &tcpip.ErrClosedForSend{}
+}
+
+// AddHeader implements netstack.LinkEndpoint.
+func (e *endpoint) AddHeader(pkt *netstack.PacketBuffer) {
+	to := e.destinationOf(pkt)
+	ethernet := pkt.LinkHeader().Push(header.EthernetMinimumSize)
+	copy(ethernet, to[:])
+	copy(ethernet[len(to):], e.tunnel.mac[:])
+	binary.BigEndian.PutUint16(ethernet[2*len(to):], uint16(pkt.NetworkProtocolNumber))
+}
+
+func (e *endpoint) destinationOf(pkt *netstack.PacketBuffer) (to mac) {
+	if copy(to[:], pkt.EgressRoute.RemoteLinkAddress) == len(to) {
+		return to
+	}
+	if group := pkt.EgressRoute.RemoteAddress; header.IsV6MulticastAddress(group) {
+		a := group.As16()
+		return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
+	}
+	return *e.remoteMAC.Load()
+}
+
+// ParseHeader implements netstack.LinkEndpoint.
+func (*endpoint) ParseHeader(pkt *netstack.PacketBuffer) bool {
+	_, ok := pkt.LinkHeader().Consume(header.EthernetMinimumSize)
+	return ok
+}
+
+// Attach implements netstack.LinkEndpoint.
+func (e *endpoint) Attach(dispatcher netstack.NetworkDispatcher) {
+	if dispatcher == nil {
+		e.dispatcher.Store(nil)
+	} else {
+		e.dispatcher.Store(&dispatcher)
+	}
+}
+
+// IsAttached implements netstack.LinkEndpoint.
+func (e *endpoint) IsAttached() bool { return e.dispatcher.Load() != nil }
+
+// SetOnCloseAction implements netstack.LinkEndpoint.
+func (e *endpoint) SetOnCloseAction(action func()) { e.onClose.Store(&action) }
+
+// Wait implements netstack.LinkEndpoint. It is Close that waits.
+func (*endpoint) Wait() {}
+
+// MTU implements netstack.LinkEndpoint.
+func (e *endpoint) MTU() uint32 { return e.mtu.Load() }
+
+// SetMTU implements netstack.LinkEndpoint.
+func (e *endpoint) SetMTU(mtu uint32) { e.mtu.Store(mtu) }
+
+// LinkAddress implements netstack.LinkEndpoint. The MAC is chosen at random.
+func (e *endpoint) LinkAddress() tcpip.LinkAddress { return e.tunnel.address }
+
+// SetLinkAddress implements netstack.LinkEndpoint. It changes nothing.
+func (*endpoint) SetLinkAddress(tcpip.LinkAddress) {}
+
+// MaxHeaderLength implements netstack.LinkEndpoint.
+func (*endpoint) MaxHeaderLength() uint16 { return header.EthernetMinimumSize }
+
+// ARPHardwareType implements netstack.LinkEndpoint.
+func (*endpoint) ARPHardwareType() header.ARPHardwareType { return header.ARPHardwareEther }
+
+// Capabilities implements netstack.LinkEndpoint.
+func (*endpoint) Capabilities() netstack.LinkEndpointCapabilities { return netstack.CapabilityNone }

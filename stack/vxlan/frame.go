@@ -1,0 +1,82 @@
+package vxlan
+
+import (
+	"encoding/binary"
+
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+)
+
+// The VXLAN header (RFC 7348 §5).
+const (
+	headerSize = 8
+	flagVNI    = 0x08
+	atVNI      = 4
+)
+
+// appendHeader leaves the reserved bits zero (§5).
+func appendHeader(b []byte, vni uint32) []byte {
+	return append(b, flagVNI, 0, 0, 0, byte(vni>>16), byte(vni>>8), byte(vni), 0)
+}
+
+func vniOf(datagram []byte) uint32 { return binary.BigEndian.Uint32(datagram[atVNI:]) >> 8 }
+
+type mac [header.EthernetAddressSize]byte
+
+func (m mac) isGroup() bool { return m[0]&1 != 0 }
+
+// frame is an Ethernet frame that holds one whole IPv6 packet and nothing more.
+type frame []byte
+
+func (f frame) destination() mac { return mac(f) }
+func (f frame) source() mac      { return mac(f[len(mac{}):]) }
+func (f frame) ip() header.IPv6  { return header.IPv6(f[header.EthernetMinimumSize:]) }
+
+// verdict is what becomes of a datagram.
+type verdict uint8
+
+const (
+	accepted verdict = iota
+	malformed
+	otherVNI
+	ignored
+)
+
+// decapsulate returns the frame in a datagram, if it is sound and is for the station
+// self in the segment vni. It ignores the header's reserved bits (§5).
+func decapsulate(datagram []byte, vni uint32, self mac) (frame, verdict) {
+	if len(datagram) < headerSize+header.EthernetMinimumSize || datagram[0]&flagVNI == 0 {
+		return nil, malformed
+	}
+	f := frame(datagram[headerSize:])
+	switch ip := f.ip(); {
+	case vniOf(datagram) != vni:
+		return nil, otherVNI
+	case f.source().isGroup() || f.source() == mac{}:
+		return nil, malformed
+	case header.Ethernet(f).Type() != header.IPv6ProtocolNumber: // So is a tagged frame (§6.1).
+		return nil, ignored
+	case !f.destination().isGroup() && f.destination() != self, f.source() == self: // §4.1
+		return nil, ignored
+	case !ip.IsValid(len(ip)) || !isICMPSound(ip):
+		return nil, malformed
+	default:
+		return f[:header.EthernetMinimumSize+header.IPv6MinimumSize+int(ip.PayloadLength())], accepted
+	}
+}
+
+// isICMPSound keeps a damaged MLD message from making a peer or setting a timer. Other
+// checksums are for the packet's receivers to check.
+func isICMPSound(ip header.IPv6) bool {
+	message, ok := icmpOf(ip)
+	return !ok || len(message) >= header.ICMPv6HeaderSize && message.Checksum() == header.ICMPv6Checksum(
+		header.ICMPv6ChecksumParams{Header: message, Src: ip.SourceAddress(), Dst: ip.DestinationAddress()})
+}
+
+// icmpOf returns the ICMPv6 message that follows the IPv6 header or its hop-by-hop options.
+func icmpOf(ip header.IPv6) (_ header.ICMPv6, ok bool) {
+	next, rest := ip.NextHeader(), ip.Payload()
+	if next == uint8(header.IPv6HopByHopOptionsExtHdrIdentifier) && len(rest) >= 2 {
+		next, rest = rest[0], rest[min(8+8*int(rest[1]), len(rest)):]
+	}
+	return rest, next == uint8(header.ICMPv6ProtocolNumber)
+}

@@ -1,0 +1,94 @@
+package vxlan
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/stack"
+)
+
+const defaultMaxPeers = 1024
+
+// hubAddress is lower than any address that a peer makes for itself, so the hub wins
+// the election of each link's querier.
+var hubAddress = netip.MustParsePrefix("fe80::1/64")
+
+// HubOptions sets up a [Hub]. Only Allow must be given.
+//
+// Its functions must return quickly, and must not remove a link or close the hub or
+// the gateway.
+type HubOptions struct {
+	Options
+
+	// Allow is the VPN addresses that may be peers. The hub hears no others, and sends
+	// to no others. A prefix of one address is a peer from the start, and stays one
+	// however long it is silent.
+	Allow []netip.Prefix
+
+	// MaxPeers bounds the peers at one time. The default is 1,024.
+	MaxPeers int
+
+	// Link sets up each peer's link. Its name is Name followed by the peer's address.
+	// The hub is fe80::1 there, unless Addresses has another link-local address, and
+	// SkipDAD and Proxy.AlwaysForward are always on.
+	//
+	// Set Proxy.NonBlocking if the PacketConn's writes do not wait. That is nearly
+	// true of a [net.UDPConn], and is not true of wireguard-go's netstack.
+	Link stack.LinkOptions
+
+	// MaySend, unless it is nil, is asked whether a peer may send a packet with this
+	// source address. It is not asked about link-local sources or ::, which MLD needs.
+	// By default a peer may use any source but the VPN address of another present peer.
+	MaySend func(peer, source netip.Addr) bool
+
+	// Wrap, unless it is nil, returns what the gateway gets in place of a peer's link,
+	// such as a wrapper that captures packets. The link has Ethernet headers.
+	Wrap func(peer netip.Addr, link netstack.LinkEndpoint) netstack.LinkEndpoint
+
+	// Added and Removed, unless they are nil, are told of each peer that comes and
+	// goes, one call at a time. Added comes before the peer's first packet is handled.
+	Added, Removed func(Peer)
+}
+
+// withDefaults checks the options that are the hub's alone, and returns them as the
+// hub uses them.
+func (o HubOptions) withDefaults() (HubOptions, error) {
+	switch {
+	case len(o.Allow) == 0:
+		return o, errors.New("the hub would hear nobody; allow the addresses of its peers")
+	case o.MaxPeers < 0:
+		return o, fmt.Errorf("the limit on peers is %d, but must not be negative", o.MaxPeers)
+	case o.Link.Proxy.Upstream:
+		return o, errors.New("a peer's link cannot be the upstream link")
+	}
+	o.Allow = slices.Clone(o.Allow)
+	for i, p := range o.Allow {
+		if p.Addr().Is4In6() {
+			o.Allow[i] = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
+		}
+		if err := checkAllowed(o.Allow[i]); err != nil {
+			return o, fmt.Errorf("cannot allow %v: %w", p, err)
+		}
+	}
+	o.MaxPeers = cmp.Or(o.MaxPeers, defaultMaxPeers)
+	o.Link.SkipDAD, o.Link.Proxy.AlwaysForward = true, true
+	if !slices.ContainsFunc(o.Link.Addresses, func(p netip.Prefix) bool { return p.Addr().IsLinkLocalUnicast() }) {
+		o.Link.Addresses = append(slices.Clone(o.Link.Addresses), hubAddress)
+	}
+	return o, nil
+}
+
+func checkAllowed(p netip.Prefix) error {
+	switch a := p.Addr(); {
+	case !p.IsValid(), a.IsMulticast(), p.IsSingleIP() && !isNode(a):
+		return errors.New("it is not a prefix of unicast addresses")
+	case a.Is6() && a.IsLinkLocalUnicast():
+		return errors.New("a link-local address does not say which interface leads to the peer")
+	}
+	return nil
+}

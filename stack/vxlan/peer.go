@@ -1,0 +1,96 @@
+package vxlan
+
+import (
+	"net/netip"
+	"sync"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/stack"
+)
+
+// Peer is one peer of a [Hub], at one moment.
+type Peer struct {
+	Addr netip.Addr // in the VPN
+
+	// Link is its link of the gateway. Removing that removes the peer until it is next heard.
+	Link *stack.GatewayLink
+
+	// LastHeard is the time of its latest frame, and is zero before the first.
+	LastHeard time.Time
+}
+
+// peer is the hub's end of the link to one peer.
+type peer struct {
+	*endpoint
+	address netip.Addr
+	roster  *roster
+	link    *stack.GatewayLink // set before the roster has the peer
+
+	mu     sync.Mutex
+	heard  time.Time
+	expiry *time.Timer // nil if the peer is permanent
+	closed bool
+}
+
+func (p *peer) view() Peer {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return Peer{Addr: p.address, Link: p.link, LastHeard: p.heard}
+}
+
+func (p *peer) receive(f frame) {
+	p.mu.Lock()
+	p.heard = time.Now()
+	p.mu.Unlock()
+	p.deliver(f)
+}
+
+// removeWhenSilentFor removes the link on the timer's goroutine, where no other peer
+// waits for it. A frame only notes the time, which is cheaper than moving a timer.
+func (p *peer) removeWhenSilentFor(limit time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed {
+		return
+	}
+	p.expiry = time.AfterFunc(limit, func() {
+		p.mu.Lock()
+		left := limit - time.Since(p.heard)
+		if left > 0 && !p.closed {
+			p.expiry.Reset(left)
+		}
+		p.mu.Unlock()
+		if left <= 0 {
+			p.link.Remove()
+		}
+	})
+}
+
+func (p *peer) isClosed() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.closed
+}
+
+// WritePackets implements netstack.LinkEndpoint. A hub that has stopped discards its
+// links' last messages, or each link would warn of the closed socket.
+func (p *peer) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
+	if p.tunnel.reason() != nil && !pkts.AsSlice()[0].NetworkPacketInfo.IsForwardedPacket {
+		return pkts.Len(), nil
+	}
+	return p.endpoint.WritePackets(pkts)
+}
+
+// Close implements netstack.LinkEndpoint. However a link is removed, it ends here.
+func (p *peer) Close() {
+	p.removeNIC()
+	p.mu.Lock()
+	if p.closed = true; p.expiry != nil {
+		p.expiry.Stop()
+	}
+	p.mu.Unlock()
+	p.roster.remove(p)
+}
