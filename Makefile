@@ -17,7 +17,7 @@ DIST ?= dist
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit e2e lint api gvisors cross soak fuzz bench dist
+.PHONY: test unit e2e lint api gvisors cross soak fuzz bench dist runsc
 
 test: unit e2e
 
@@ -67,6 +67,7 @@ fuzz:
 	$(GO) test ./mldproto/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
 	$(GO) test ./mldproto/internal/router -run '^$$' -fuzz FuzzReports -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
 	$(GO) test ./mldproto -run '^$$' -fuzz FuzzStack -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
+	$(GO) test ./cmd/runsc/internal/multicast -run '^$$' -fuzz FuzzOptions -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
 
 bench:
 	cd e2e && $(GO) run ./bench $(BENCHFLAGS)
@@ -76,3 +77,7 @@ dist:
 		CGO_ENABLED=0 GOOS=linux GOARCH=$$arch $(GO) build -trimpath -o $(DIST)/tapmld-linux-$$arch \
 			-ldflags '-s -w -X github.com/tapmld/tapmld/cmd/tapmld/internal/cli.release=$(VERSION)' ./cmd/tapmld; \
 	done
+
+# gVisor's sandbox with mldproto inside; see docs/sandbox.md.
+runsc:
+	GO='$(GO)' cmd/runsc/build.sh .tools/runsc '$(DIST)/runsc'
