@@ -88,7 +88,7 @@ func TestASecondInstanceHarmsNothing(t *testing.T) {
 	must(t, os.WriteFile(dir+"/out", []byte("kept"), 0o600))
 	n.start(tapmld("run", "--tap", "tap0", "--control", dir+"/s", "--output", dir+"/out")).fails("device is busy")
 	n.start(tapmld("run", "--tap", "tap1", "--control", in.control, "--output", dir+"/out")).fails("is in use")
-	n.start(tapmld("run", "--tap", "lo", "--control", dir+"/s")).fails("not a single-queue TAP device")
+	n.start(tapmld("run", "--tap", "lo", "--control", dir+"/s")).fails("not a TAP device")
 	kept, err := os.ReadFile(dir + "/out")
 	must(t, err)
 	equal(t, "the file, and a stray device", fmt.Sprint(string(kept), " ", n.hasLink("tap1")), "kept false")

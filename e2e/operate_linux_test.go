@@ -145,22 +145,9 @@ func TestCaptureMetricsAndLogs(t *testing.T) {
 	n.sniff("tap0").send(lab.Datagram(ip(a), ip(group), []byte("payload")))
 	await(t, "received", 1, in.received("default"))
 
-	dial := func(_ context.Context, network, address string) (conn net.Conn, err error) {
-		err = n.Do(func() error {
-			conn, err = net.Dial(network, address)
-			return err
-		})
-		return conn, err
-	}
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
-	response, err := client.Get("http://127.0.0.1:9100/metrics")
-	must(t, err)
-	defer response.Body.Close()
-	metrics, err := io.ReadAll(response.Body)
-	must(t, err)
-	wantAll(t, string(metrics), `tapmld_socket_received_total{socket="default"} 1`, `{socket="odd \"name\" \\"} 0`,
+	wantAll(t, n.metrics(), `tapmld_socket_received_total{socket="default"} 1`, `{socket="odd \"name\" \\"} 0`,
 		`tapmld_dropped_total{reason="hop_limit"} 0`, "tapmld_router_querier 1", "# TYPE tapmld_reports_sent_total counter")
-	if _, err := dial(context.Background(), "tcp", "127.0.0.2:9100"); !errors.Is(err, syscall.ECONNREFUSED) {
+	if _, err := n.dial(context.Background(), "tcp", "127.0.0.2:9100"); !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Errorf("metrics are open beyond the one address: %v", err)
 	}
 	in.stop(syscall.SIGTERM)
@@ -172,6 +159,26 @@ func TestCaptureMetricsAndLogs(t *testing.T) {
 	must(t, err)
 	equal(t, "output", string(out), "payload")
 	wantAll(t, strings.Join(readCapture(t, dir+"/pcap"), "\n"), allowA, "Query ::", "payload", blockA)
+}
+
+func (n node) dial(_ context.Context, network, address string) (conn net.Conn, err error) {
+	err = n.Do(func() error {
+		conn, err = net.Dial(network, address)
+		return err
+	})
+	return conn, err
+}
+
+// metrics returns what an instance with --metrics 9100 serves.
+func (n node) metrics() string {
+	n.Helper()
+	client := http.Client{Transport: &http.Transport{DialContext: n.dial, DisableKeepAlives: true}}
+	response, err := client.Get("http://127.0.0.1:9100/metrics")
+	must(n.T, err)
+	defer response.Body.Close()
+	metrics, err := io.ReadAll(response.Body)
+	must(n.T, err)
+	return string(metrics)
 }
 
 // readCapture returns a capture's MLD items and UDP payloads.

@@ -26,7 +26,7 @@ var (
 	ErrBadName  = errors.New("bad device name")
 	ErrNoDriver = errors.New("no TAP driver")
 	ErrBusy     = errors.New("device is busy")
-	ErrNotTAP   = errors.New("not a single-queue TAP device")
+	ErrNotTAP   = errors.New("not a TAP device")
 
 	ErrNoInterface = errors.New("no such interface")
 	ErrNotEthernet = errors.New("not an Ethernet interface")

@@ -105,6 +105,35 @@ func (v *versionFlag) Set(text string) error {
 	return nil
 }
 
+const (
+	realmScope  = 3
+	globalScope = 14
+)
+
+// scopeNames has those of RFC 7346 that can be forwarded.
+var scopeNames = map[string]int{"realm": realmScope, "admin": 4, "site": 5, "organization": 8, "org": 8, "global": globalScope}
+
+type scopeFlag int
+
+func (f *scopeFlag) String() string { return strconv.Itoa(int(*f)) }
+
+func (f *scopeFlag) Type() string { return "int" }
+
+// Set also takes the hexadecimal digit that a group's address has for its scope.
+func (f *scopeFlag) Set(text string) error {
+	n, err := parseInt(text)
+	if digit, hexErr := strconv.ParseUint(text, 16, 4); hexErr == nil {
+		n, err = int(digit), nil
+	} else if named, ok := scopeNames[strings.TrimSuffix(strings.ToLower(text), "-local")]; ok {
+		n, err = named, nil
+	}
+	if err != nil || n < realmScope || n > globalScope {
+		return errors.New("give realm, admin, site, organization, global or a number from 3 to 14; a link-scope group needs --reflect")
+	}
+	*f = scopeFlag(n)
+	return nil
+}
+
 // checkPositive refuses zero too, which the library would take for the default.
 func checkPositive(flags *pflag.FlagSet) (err error) {
 	flags.Visit(func(flag *pflag.Flag) {

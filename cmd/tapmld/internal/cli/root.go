@@ -26,10 +26,10 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 	case err == nil:
 		return 0
 	case errors.As(err, new(failure)):
-		fmt.Fprintf(stderr, "tapmld: %s\n", oneLine(err))
+		fmt.Fprintf(stderr, "tapmld: %s\n", oneLine(err.Error()))
 		return 1
 	default:
-		fmt.Fprintf(stderr, "tapmld: %s (see %s --help)\n", oneLine(err), cmd.CommandPath())
+		fmt.Fprintf(stderr, "tapmld: %s (see %s --help)\n", oneLine(err.Error()), cmd.CommandPath())
 		return 2
 	}
 }
@@ -47,23 +47,24 @@ func failed(err error) error {
 
 // oneLine keeps a name that the user chose from breaking the line, or from
 // driving the terminal.
-func oneLine(err error) string {
+func oneLine(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {
 			return ' '
 		}
 		return r
-	}, err.Error())
+	}, text)
 }
 
 func newRoot(stdout, stderr io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "tapmld",
-		Short: "An IPv6 multicast listener and querier (MLDv2)",
+		Short: "An IPv6 multicast listener, querier and proxy (MLDv2)",
 		Long: `tapmld runs an IPv6 host on a network interface or a TAP device. It joins multicast
 groups with source filters, tells the link by MLDv2, and can be the link's querier.
+As a proxy, it forwards multicast between links, and to the peers of a VPN.
 
-"run" starts an instance. listen, leave, show, watch and send talk to it.`,
+"run" and "proxy" start an instance. listen, leave, show, watch and send talk to it.`,
 		Example: `  tapmld demo
   sudo tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
   sudo tapmld show`,
@@ -83,7 +84,7 @@ groups with source filters, tells the link by MLDv2, and can be the link's queri
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	root.SetVersionTemplate("tapmld {{.Version}}\n")
-	root.AddCommand(newDemo(), newRun(), newListen(), newLeave(), newShow(), newWatch(), newSend(), newVersion())
+	root.AddCommand(newDemo(), newRun(), newProxy(), newListen(), newLeave(), newShow(), newWatch(), newSend(), newVersion())
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 

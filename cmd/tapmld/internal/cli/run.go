@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -13,7 +14,6 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
-	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/tapdev"
 )
 
@@ -53,11 +53,7 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
 		}
 		return f.service.run(cmd, func(c service.Config) error {
 			f.config.Config = c
-			err := daemon.Run(cmd.Context(), f.config)
-			if errors.Is(err, tapdev.ErrBadName) || errors.Is(err, mldproto.ErrBadAddress) {
-				return err
-			}
-			return failed(err)
+			return daemon.Run(cmd.Context(), f.config)
 		})
 	}
 	return cmd
@@ -124,7 +120,7 @@ func (f *linkFlags) resolve() (links.Spec, error) {
 	mac, err := parseMAC(f.mac)
 	switch options := (tapdev.Options{MAC: mac, Bridge: f.bridge}); {
 	case err != nil:
-		return links.Spec{}, err
+		return links.Spec{}, fmt.Errorf("--mac: %w", err)
 	case f.tap != "" && f.iface != "":
 		return links.Spec{}, errors.New("give --interface or --tap, not both")
 	case f.tap != "":

@@ -1,13 +1,17 @@
 package cli
 
 import (
+	"errors"
 	"os"
 	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/mldproto"
+	"github.com/tapmld/tapmld/tapdev"
 )
 
 // serviceFlags has the flags of any command that starts an instance.
@@ -29,7 +33,10 @@ func (f *serviceFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.logFormat, "log-format", "text", "log in `FORMAT`: text or json")
 	f.maxFlows = 4096
 	flags.Var((*intFlag)(&f.maxFlows), "max-flows", "count traffic for `N` flows, each a source, a group and a port")
-	f.protocol.register(flags)
+	protocol := pflag.NewFlagSet("protocol", pflag.ContinueOnError)
+	protocol.SortFlags = false
+	f.protocol.register(protocol)
+	flags.AddFlagSet(protocol) // A flag that the command has already stays its own.
 	f.repeated = noteRepeats(flags)
 
 	for name, values := range map[string][]string{
@@ -64,5 +71,8 @@ func (f *serviceFlags) run(cmd *cobra.Command, start func(service.Config) error)
 	defer signal.Stop(reload)
 	signal.Ignore(syscall.SIGPIPE) // A player that quits must not cost the leaves.
 	c.Reload, c.Stdout = reload, cmd.OutOrStdout()
-	return start(c)
+	if err = start(c); errors.Is(err, tapdev.ErrBadName) || errors.Is(err, mldproto.ErrBadAddress) {
+		return err
+	}
+	return failed(err)
 }

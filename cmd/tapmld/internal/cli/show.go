@@ -17,7 +17,9 @@ func newShow() *cobra.Command {
 		Short: "Tell whether the streams are all right, and if not, why",
 		Long: `Prints the link, the querier, the joined groups and each flow that arrives, with
 its rate and its RTP losses. If a joined channel is silent, it ends with the
-likeliest cause. GROUP picks one group, and may be written as any channel.`,
+likeliest cause. GROUP picks one group, and may be written as any channel.
+
+For a proxy, it prints what each link wants and gets, and what was dropped and why.`,
 		Example: `  tapmld show
   tapmld show ff3e::1234
   tapmld show --json | jq .flows`,
@@ -37,7 +39,7 @@ likeliest cause. GROUP picks one group, and may be written as any channel.`,
 		}
 		return call(func(ctx context.Context, client *control.Client) error {
 			status, err := client.Status(ctx)
-			if err == nil && options.Only != nil {
+			if err == nil && options.Only != nil && status.Proxy == nil {
 				err = joins.CheckZone(options.Only.Zone, status.TAP)
 			}
 			switch {

@@ -79,7 +79,7 @@ func parseMAC(text string) (net.HardwareAddr, error) {
 	}
 	mac, err := net.ParseMAC(text)
 	if err != nil || len(mac) != 6 || mac[0]&1 != 0 || [6]byte(mac) == [6]byte{} {
-		return nil, fmt.Errorf("--mac: %q is not a unicast MAC address, such as 02:00:00:00:00:01", text)
+		return nil, fmt.Errorf("%q is not a unicast MAC address, such as 02:00:00:00:00:01", text)
 	}
 	return mac, nil
 }
@@ -88,7 +88,7 @@ func parseAddress(text, link string) (netip.Prefix, error) {
 	addressText, length, hasLength := strings.Cut(text, "/")
 	a, err := joins.ParseAddress("address", addressText)
 	if err == nil {
-		a, err = a.WithZone(""), joins.CheckZone(a.Zone(), link)
+		a, err = a.WithZone(""), checkZone(a.Zone(), link)
 	}
 	switch {
 	case err != nil:

@@ -44,6 +44,9 @@ func printEvent(w io.Writer, ev control.Event) error {
 			return err
 		}
 	}
+	if ev.Link != "" {
+		at += " " + oneLine(ev.Link) + ":"
+	}
 	_, err := fmt.Fprintln(w, at, ev.Text)
 	return err
 }

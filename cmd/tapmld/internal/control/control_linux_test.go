@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"iter"
 	"net"
 	"net/netip"
 	"os"
@@ -24,7 +25,7 @@ func (fakeInstance) Listen(l Listen) (Listened, error) {
 
 func (fakeInstance) Send(s Send) (Sent, error) { return Sent{Port: uint16(len(s.Payload))}, nil }
 
-func (f fakeInstance) Events(context.Context) <-chan mldproto.Event { return f.events }
+func (f fakeInstance) Events(context.Context) iter.Seq[Event] { return Drain(f.events, NewEvent) }
 
 func serve(t *testing.T, path string, instance Instance) *Client {
 	t.Helper()

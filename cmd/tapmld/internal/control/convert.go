@@ -1,7 +1,9 @@
 package control
 
 import (
+	"cmp"
 	"fmt"
+	"iter"
 	"net/netip"
 
 	"github.com/tapmld/tapmld/mldproto"
@@ -23,12 +25,23 @@ func (f Filter) Parse() (mldproto.Filter, error) {
 // NewGroup converts m.
 func NewGroup(m mldproto.Membership) Group { return Group{m.Group, NewFilter(m.Filter)} }
 
-// NewQuery converts q, which may be nil.
-func NewQuery(q *mldproto.QueryInfo) *Query {
+func newQuery(q *mldproto.QueryInfo) *Query {
 	if q == nil {
 		return nil
 	}
 	return &Query{q.Source, q.Version.String(), InSeconds(q.Age), string(q.Reason)}
+}
+
+// NewStatus returns what a listener's state says of its host.
+func NewStatus(s mldproto.Snapshot) Status {
+	return Status{
+		Compatibility:    s.Version.String(),
+		FallbackLeft:     InSeconds(s.FallbackLeft),
+		QueryInterval:    InSeconds(s.QueryInterval),
+		LastQuery:        newQuery(s.LastQuery),
+		LastDroppedQuery: newQuery(s.LastDroppedQuery),
+		Groups:           Map(s.Groups, func(m mldproto.Membership) Joined { return Joined{Group: NewGroup(m), Ports: []uint16{}} }),
+	}
 }
 
 // DroppedPrefix starts the name of the counter for each reason to drop a message.
@@ -86,13 +99,14 @@ func newRouterGroup(g mldproto.RouterGroup) RouterGroup {
 	}
 }
 
-func newEvent(ev mldproto.Event) Event {
+// NewEvent converts ev.
+func NewEvent(ev mldproto.Event) Event {
 	out := Event{
 		Time:    ev.Time,
 		Kind:    string(ev.Kind),
 		Text:    ev.String(),
 		Missed:  ev.Missed,
-		Reason:  string(ev.Reason),
+		Reason:  cmp.Or(string(ev.Reason), string(ev.Refused)),
 		Role:    string(ev.Role),
 		Address: optional(ev.Address),
 	}
@@ -143,4 +157,15 @@ func Map[From, To any](list []From, convert func(From) To) []To {
 		out[i] = convert(element)
 	}
 	return out
+}
+
+// Drain yields each value from a channel, converted, until the channel is closed.
+func Drain[From, To any](values <-chan From, convert func(From) To) iter.Seq[To] {
+	return func(yield func(To) bool) {
+		for value := range values {
+			if !yield(convert(value)) {
+				return
+			}
+		}
+	}
 }

@@ -4,10 +4,9 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"net/http"
 	"time"
-
-	"github.com/tapmld/tapmld/mldproto"
 )
 
 // Instance is what the control socket gives access to.
@@ -15,7 +14,9 @@ type Instance interface {
 	Status() Status
 	Listen(Listen) (Listened, error)
 	Send(Send) (Sent, error)
-	Events(context.Context) <-chan mldproto.Event
+
+	// Events yields those from the time of the call, until ctx or the instance ends.
+	Events(ctx context.Context) iter.Seq[Event]
 }
 
 const (
@@ -67,10 +68,12 @@ func stream(w http.ResponseWriter, r *http.Request, instance Instance) {
 	}
 	events := instance.Events(r.Context())
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	for rc.Flush() == nil {
-		ev, ok := <-events
-		// A watcher may pause, in a pager say. It only loses events, and is told.
-		if rc.SetWriteDeadline(time.Time{}) != nil || !ok || json.NewEncoder(w).Encode(newEvent(ev)) != nil {
+	// A watcher may pause, in a pager say. It only loses events, and is told.
+	if rc.SetWriteDeadline(time.Time{}) != nil || rc.Flush() != nil {
+		return
+	}
+	for ev := range events {
+		if json.NewEncoder(w).Encode(ev) != nil || rc.Flush() != nil {
 			return
 		}
 	}

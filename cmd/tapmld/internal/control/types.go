@@ -29,6 +29,7 @@ type Status struct {
 	Sockets  []Socket          `json:"sockets"`
 	Flows    []Flow            `json:"flows"`
 	Router   *Router           `json:"router,omitempty"`
+	Proxy    *Proxy            `json:"proxy,omitempty"`
 	Counters map[string]uint64 `json:"counters"`
 	Problems []Problem         `json:"problems"`
 }
@@ -37,6 +38,7 @@ type Status struct {
 const (
 	KindTAP       = "tap"
 	KindInterface = "interface"
+	KindVXLAN     = "vxlan"
 )
 
 // Link is the link's kind, and its state if that is known.
@@ -57,6 +59,8 @@ type LinkState struct {
 
 // The kinds of [Problem] that keep a link from carrying anything.
 const (
+	ProblemNoDevice  = "no_device"
+	ProblemBadDevice = "bad_device"
 	ProblemLinkDown  = "link_down"
 	ProblemNoCarrier = "no_carrier"
 )
@@ -65,6 +69,7 @@ const (
 // as long as it lasts.
 type Problem struct {
 	Kind string `json:"kind"`
+	Link string `json:"link,omitempty"` // which of a proxy's links has it
 	Text string `json:"text"`
 	Hint string `json:"hint"`
 }
@@ -175,6 +180,7 @@ type Host struct {
 // Event is one line of "tapmld watch". Text is for people; scripts use the rest.
 type Event struct {
 	Time    time.Time   `json:"time"`
+	Link    string      `json:"link,omitempty"` // for a proxy
 	Kind    string      `json:"kind"`
 	Text    string      `json:"text"`
 	Missed  int         `json:"missed,omitempty"`

@@ -10,6 +10,7 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -68,7 +69,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 		<-link.Done()
 		p.Fail(fmt.Errorf("%w; start again to go on receiving", link.Err()))
 	}()
-	if err := p.Claim(ctx, c.Link.Name); err != nil {
+	if err := p.Claim(ctx, c.Link.Name, traffic.PCAP); err != nil {
 		return nil, err
 	}
 	output, err := openOutput(c, p)

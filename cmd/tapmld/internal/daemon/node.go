@@ -2,10 +2,8 @@ package daemon
 
 import (
 	"context"
-	"errors"
-	"fmt"
+	"iter"
 	"log/slog"
-	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
@@ -14,9 +12,6 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
-
-// readyPatience is how long to wait for duplicate address detection.
-const readyPatience = 4 * time.Second
 
 // node is the host on its link.
 type node struct {
@@ -30,7 +25,7 @@ type node struct {
 func (c Config) startNode(ctx context.Context, p *service.Process, link links.Link) (n *node, err error) {
 	n = &node{name: c.Link.Name, link: link, meter: traffic.NewMeter(link, c.MaxFlows)}
 	c.Host.MLD.Logger = c.Log
-	if n.host, err = stack.New(p.Capture(n.meter), c.Host); err != nil {
+	if n.host, err = stack.New(p.Capture(n.name, n.meter), c.Host); err != nil {
 		return nil, err
 	}
 	p.AtExit(n.host.Close)
@@ -39,24 +34,14 @@ func (c Config) startNode(ctx context.Context, p *service.Process, link links.Li
 			return nil, err
 		}
 	}
-	if problem := link.Problem(); problem != nil && problem.Kind == control.ProblemLinkDown {
-		return n, nil // There is nothing to wait for, and show should be able to say so.
-	}
-
 	// Groups joined before there is an address would all be reported twice.
-	waiting, cancel := context.WithTimeout(ctx, readyPatience)
-	defer cancel()
-	switch err := n.host.WaitReady(waiting); {
-	case errors.Is(err, stack.ErrDuplicateAddress):
-		return nil, fmt.Errorf("%w; choose another with --addr or --mac", err)
-	case err != nil && !errors.Is(err, context.DeadlineExceeded):
-		return nil, err
-	}
-	return n, nil
+	return n, links.AwaitAddresses(ctx, link, n.host.WaitReady)
 }
 
 // Events implements control.Instance.
-func (n *node) Events(ctx context.Context) <-chan mldproto.Event { return n.host.MLD().Events(ctx) }
+func (n *node) Events(ctx context.Context) iter.Seq[control.Event] {
+	return control.Drain(n.host.MLD().Events(ctx), control.NewEvent)
+}
 
 // Summary implements service.Instance.
 func (n *node) Summary() []slog.Attr {

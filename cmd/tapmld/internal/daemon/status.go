@@ -23,21 +23,10 @@ func (r reporter) Status() control.Status {
 	n := r.node
 	snapshot := n.host.MLD().Snapshot()
 	flows, evicted := n.meter.Flows()
-	status := control.Status{
-		TAP:              n.name,
-		Link:             n.link.Status(),
-		MAC:              n.link.LinkAddress().String(),
-		MTU:              int(n.link.MTU()),
-		Addresses:        control.List(n.host.Addresses()),
-		Compatibility:    snapshot.Version.String(),
-		FallbackLeft:     control.InSeconds(snapshot.FallbackLeft),
-		QueryInterval:    control.InSeconds(snapshot.QueryInterval),
-		LastQuery:        control.NewQuery(snapshot.LastQuery),
-		LastDroppedQuery: control.NewQuery(snapshot.LastDroppedQuery),
-		Groups:           control.Map(snapshot.Groups, func(m mldproto.Membership) control.Joined { return control.Joined{Group: control.NewGroup(m)} }),
-		Flows:            control.Map(flows, func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) }),
-		Counters:         r.counters(evicted),
-	}
+	status := control.NewStatus(snapshot)
+	status.TAP, status.Link, status.MAC, status.MTU = n.name, n.link.Status(), n.link.LinkAddress().String(), int(n.link.MTU())
+	status.Addresses, status.Counters = control.List(n.host.Addresses()), r.counters(evicted)
+	status.Flows = control.Map(flows, func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
 	r.sockets.describe(&status)
 	if n.router != nil {
 		status.Router = control.NewRouter(n.router.Snapshot())

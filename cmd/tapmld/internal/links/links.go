@@ -3,6 +3,7 @@
 package links
 
 import (
+	"errors"
 	"fmt"
 
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
@@ -41,6 +42,23 @@ func TAP(name string, options tapdev.Options) Spec {
 func Interface(name string, options tapdev.Options) Spec {
 	return deviceSpec(control.KindInterface, name, options, tapdev.OpenInterface)
 }
+
+// Device is [TAP] for a TAP device, and [Interface] for any other that exists. If
+// there is none, it makes a TAP device if it may, and fails with ErrAbsent if not.
+func Device(name string, options tapdev.Options, mayMake bool) (Link, error) {
+	switch exists, tap, err := tapdev.IsTAP(name); {
+	case err != nil:
+		return nil, err
+	case !exists && !mayMake:
+		return nil, ErrAbsent
+	case exists && !tap:
+		return Interface(name, options).Open()
+	}
+	return TAP(name, options).Open()
+}
+
+// ErrAbsent comes from [Device].
+var ErrAbsent = errors.New("there is no such device")
 
 func deviceSpec(kind, name string, options tapdev.Options, open func(string, tapdev.Options) (*tapdev.Device, error)) Spec {
 	return Spec{name, func() (Link, error) {

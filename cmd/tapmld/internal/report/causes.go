@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/mldproto"
@@ -32,7 +33,7 @@ func likeliestCause(s control.Status, quiet silence) cause {
 
 func deadLink(s control.Status, _ silence) *cause {
 	for _, p := range s.Problems {
-		if p.Kind == control.ProblemLinkDown || p.Kind == control.ProblemNoCarrier {
+		if slices.Contains([]string{control.ProblemNoDevice, control.ProblemBadDevice, control.ProblemLinkDown, control.ProblemNoCarrier}, p.Kind) {
 			return &cause{p.Text, p.Hint}
 		}
 	}

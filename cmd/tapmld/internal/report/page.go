@@ -57,6 +57,8 @@ func list[T any](p page, items []T) string {
 
 func (p page) filter(f control.Filter) string {
 	switch {
+	case isEmpty(f):
+		return "nothing"
 	case !excludes(f):
 		return "include " + list(p, f.Sources)
 	case len(f.Sources) == 0:
@@ -66,3 +68,5 @@ func (p page) filter(f control.Filter) string {
 }
 
 func excludes(f control.Filter) bool { return f.Mode == mldproto.ModeExclude.String() }
+
+func isEmpty(f control.Filter) bool { return !excludes(f) && len(f.Sources) == 0 }

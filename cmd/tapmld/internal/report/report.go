@@ -27,12 +27,28 @@ func Narrow(s control.Status, c joins.Channel) control.Status {
 	outside := func(group netip.Addr) bool { return group.Less(c.Group) || c.Last().Less(group) }
 	s.Groups = without(s.Groups, func(g control.Joined) bool { return outside(g.Group.Group) })
 	s.Flows = without(s.Flows, func(f control.Flow) bool { return outside(f.Group) })
-	if s.Router != nil {
-		router := *s.Router
-		router.Groups = without(router.Groups, func(g control.RouterGroup) bool { return outside(g.Group.Group) })
-		s.Router = &router
+	s.Router = routerWithout(s.Router, outside)
+	if s.Proxy != nil {
+		proxy := *s.Proxy
+		proxy.Links = control.Map(proxy.Links, func(l control.ProxyLink) control.ProxyLink {
+			l.Groups = without(l.Groups, func(g control.ProxyGroup) bool { return outside(g.Group) })
+			if l.Router = routerWithout(l.Router, outside); l.LastDrop != nil && outside(l.LastDrop.Group) {
+				l.LastDrop = nil
+			}
+			return l
+		})
+		s.Proxy = &proxy
 	}
 	return s
+}
+
+func routerWithout(r *control.Router, drop func(netip.Addr) bool) *control.Router {
+	if r == nil {
+		return nil
+	}
+	router := *r
+	router.Groups = without(r.Groups, func(g control.RouterGroup) bool { return drop(g.Group.Group) })
+	return &router
 }
 
 func without[T any](list []T, drop func(T) bool) []T {
@@ -41,27 +57,15 @@ func without[T any](list []T, drop func(T) bool) []T {
 
 // Write writes the summary, the tables, the warnings and last the diagnosis.
 func Write(out io.Writer, s control.Status, o Options) error {
-	verdict := diagnose(s, o.Only)
-	if o.Only != nil {
-		s = Narrow(s, *o.Only)
-	} else if !o.All {
-		s = withoutOwnGroups(s)
-	}
 	var text strings.Builder
 	p := page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0), o.All}
-	p.summary(s)
-	table(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
-		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
-	})
-	table(p, "SOCKET\tDATAGRAMS\tBYTES", s.Sockets, func(s control.Socket) string {
-		return fmt.Sprintf("%s\t%d\t%d", s.Name, s.Received, s.Bytes)
-	})
-	p.flows(s.Flows, o.Only != nil)
-	if s.Router != nil {
-		p.router(s.Router)
+	var verdict string
+	if s.Proxy != nil {
+		verdict = p.proxy(s, o.Only)
+	} else {
+		verdict = p.host(s, o.Only)
 	}
-	nonZero := slices.DeleteFunc(slices.Sorted(maps.Keys(s.Counters)), func(name string) bool { return s.Counters[name] == 0 })
-	table(page{p.Writer, true}, "COUNTER\tVALUE", nonZero, func(name string) string { return fmt.Sprintf("%s\t%d", name, s.Counters[name]) })
+	table(page{p.Writer, true}, "COUNTER\tVALUE", nonZero(s.Counters), func(name string) string { return fmt.Sprintf("%s\t%d", name, s.Counters[name]) })
 	if err := p.Flush(); err != nil {
 		return err
 	}
@@ -73,6 +77,32 @@ func Write(out io.Writer, s control.Status, o Options) error {
 	}
 	_, err := io.WriteString(out, printable(text.String()))
 	return err
+}
+
+func nonZero(counters map[string]uint64) []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(counters)), func(name string) bool { return counters[name] == 0 })
+}
+
+// host writes the summary and the tables of "tapmld run", and returns the diagnosis.
+func (p page) host(s control.Status, only *joins.Channel) string {
+	verdict := diagnose(s, only)
+	if only != nil {
+		s = Narrow(s, *only)
+	} else if !p.whole {
+		s = withoutOwnGroups(s)
+	}
+	p.summary(s)
+	table(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
+		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
+	})
+	table(p, "SOCKET\tDATAGRAMS\tBYTES", s.Sockets, func(s control.Socket) string {
+		return fmt.Sprintf("%s\t%d\t%d", s.Name, s.Received, s.Bytes)
+	})
+	p.flows(s.Flows, only != nil)
+	if s.Router != nil {
+		p.router(s.Router)
+	}
+	return verdict
 }
 
 // printable keeps the name of a file or a device from driving the terminal.
@@ -91,14 +121,12 @@ var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
 // node and on the link's other nodes.
 func withoutOwnGroups(s control.Status) control.Status {
 	s.Groups = without(s.Groups, func(g control.Joined) bool { return len(g.Ports) == 0 })
-	if s.Router != nil {
-		router := *s.Router
-		router.Groups = without(router.Groups, func(g control.RouterGroup) bool {
-			return solicitedNodes.Contains(g.Group.Group) || slices.Contains([]string{"ff02::2", "ff05::2", "ff02::16", "ff02::6a"}, g.Group.Group.String())
-		})
-		s.Router = &router
-	}
+	s.Router = routerWithout(s.Router, isOwnGroup)
 	return s
+}
+
+func isOwnGroup(group netip.Addr) bool {
+	return solicitedNodes.Contains(group) || slices.Contains([]string{"ff02::1", "ff02::2", "ff05::2", "ff02::16", "ff02::6a"}, group.String())
 }
 
 func (p page) summary(s control.Status) {
@@ -107,6 +135,17 @@ func (p page) summary(s control.Status) {
 		fmt.Fprintf(p, "VLANs:\t%d tagged frames were dropped, the last of VLAN %d\n", n, s.Link.LastVLAN)
 	}
 	fmt.Fprintf(p, "Addresses:\t%s\n", list(p, s.Addresses))
+	p.listener(s)
+	if r := s.Router; r != nil {
+		role := r.Role
+		if r.QuerierAddress != nil {
+			role += ", the querier is " + r.QuerierAddress.String()
+		}
+		fmt.Fprintf(p, "Router:\t%s; robustness %d, query interval %v\n", role, r.Robustness, r.QueryInterval)
+	}
+}
+
+func (p page) listener(s control.Status) {
 	if s.FallbackLeft > 0 {
 		fmt.Fprintf(p, "Version:\t%s for %v more, after an MLDv1 Query; the link cannot filter by source\n", s.Compatibility, s.FallbackLeft)
 	} else {
@@ -119,13 +158,6 @@ func (p page) summary(s control.Status) {
 	}
 	if q := s.LastDroppedQuery; q != nil {
 		fmt.Fprintf(p, "Rejected:\ta Query from %v, %v ago, reason %s\n", q.Source, q.Age, q.Reason)
-	}
-	if r := s.Router; r != nil {
-		role := r.Role
-		if r.QuerierAddress != nil {
-			role += ", the querier is " + r.QuerierAddress.String()
-		}
-		fmt.Fprintf(p, "Router:\t%s; robustness %d, query interval %v\n", role, r.Robustness, r.QueryInterval)
 	}
 }
 
@@ -187,11 +219,15 @@ func rate(f control.Flow) string {
 	if f.PacketRate == 0 {
 		return fmt.Sprintf("idle for %v", f.Idle)
 	}
-	bits, units := f.BitRate, []string{"bit", "kbit", "Mbit", "Gbit"}
+	return fmt.Sprintf("%s, %.0f packets/s", bitRate(f.BitRate), max(1, f.PacketRate))
+}
+
+func bitRate(bits float64) string {
+	units := []string{"bit", "kbit", "Mbit", "Gbit"}
 	for bits >= 999.5 && len(units) > 1 {
 		bits, units = bits/1000, units[1:]
 	}
-	return fmt.Sprintf("%.3g %s/s, %.0f packets/s", bits, units[0], max(1, f.PacketRate))
+	return fmt.Sprintf("%.3g %s/s", bits, units[0])
 }
 
 func rtp(r *control.RTP) string {

@@ -36,6 +36,17 @@ func live(ctx context.Context, work func(context.Context, *Lifetime) error) erro
 // AtExit has f called at the end, before all that was given earlier.
 func (l *Lifetime) AtExit(f func()) { l.cleanups = append(l.cleanups, f) }
 
+// Go runs f, which must return once the instance is ending. The end waits for it
+// before it undoes anything that was given earlier.
+func (l *Lifetime) Go(f func()) {
+	done := make(chan struct{})
+	l.AtExit(func() { <-done })
+	go func() {
+		defer close(done)
+		f()
+	}()
+}
+
 // Fail ends the instance with err, unless it is ending already.
 func (l *Lifetime) Fail(err error) { l.cancel(err) }
 

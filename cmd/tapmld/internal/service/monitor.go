@@ -31,21 +31,28 @@ func (m *monitor) problems() []control.Problem {
 
 // logChanges logs the problems that have begun or ended since its last call.
 func (m *monitor) logChanges() {
-	has := func(list []control.Problem, kind string) bool {
-		return slices.ContainsFunc(list, func(p control.Problem) bool { return p.Kind == kind })
+	has := func(list []control.Problem, p control.Problem) bool {
+		return slices.ContainsFunc(list, func(q control.Problem) bool { return q.Kind == p.Kind && q.Link == p.Link })
 	}
 	now := m.problems()
 	for _, p := range m.logged {
-		if !has(now, p.Kind) {
-			m.log.Info("a problem has ended", "problem", p.Kind)
+		if !has(now, p) {
+			m.about(p).Info("a problem has ended")
 		}
 	}
 	for _, p := range now {
-		if !has(m.logged, p.Kind) {
-			m.log.Warn(p.Text, "problem", p.Kind, "hint", p.Hint)
+		if !has(m.logged, p) {
+			m.about(p).Warn(p.Text, "hint", p.Hint)
 		}
 	}
 	m.logged = now
+}
+
+func (m *monitor) about(p control.Problem) *slog.Logger {
+	if p.Link != "" {
+		return m.log.With("problem", p.Kind, "link", p.Link)
+	}
+	return m.log.With("problem", p.Kind)
 }
 
 func spoolProblem(flag string, err error) *control.Problem {

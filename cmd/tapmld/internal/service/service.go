@@ -87,7 +87,7 @@ func Run(ctx context.Context, config Config, start func(context.Context, *Proces
 // Claim secures the control socket's path, which by default is made from name, the
 // port for metrics and the capture's file. An instance calls it before it sends
 // anything, and before it starts what watchers should see end.
-func (p *Process) Claim(ctx context.Context, name string) error {
+func (p *Process) Claim(ctx context.Context, name string, format traffic.Format) error {
 	if err := p.servers.claim(ctx, p.config, name); err != nil || p.config.PCAP == "" {
 		return err
 	}
@@ -95,16 +95,16 @@ func (p *Process) Claim(ctx context.Context, name string) error {
 	if err != nil {
 		return fmt.Errorf("--pcap: %w", err)
 	}
-	p.capture = traffic.NewCapture(p.Spool("pcap", target, captureSpool, func(error) {})) // The monitor tells of a failure.
+	p.capture = traffic.NewCapture(p.Spool("pcap", target, captureSpool, func(error) {}), format) // The monitor tells of a failure.
 	return nil
 }
 
 // Capture returns link with its packets captured, if there is a capture.
-func (p *Process) Capture(link stack.LinkEndpoint) stack.LinkEndpoint {
+func (p *Process) Capture(name string, link stack.LinkEndpoint) stack.LinkEndpoint {
 	if p.capture == nil {
 		return link
 	}
-	return p.capture.Wrap(link)
+	return p.capture.Wrap(name, link)
 }
 
 // Spool returns a spool for the target that a flag names. It begins to write when

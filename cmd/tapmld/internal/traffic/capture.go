@@ -1,9 +1,7 @@
 package traffic
 
 import (
-	"encoding/binary"
 	"sync/atomic"
-	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
@@ -12,69 +10,63 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
-// From the pcap format.
-const (
-	pcapMagic    = 0xa1b2c3d4 // with times in microseconds
-	pcapVersion  = 4<<16 | 2  // 2.4, as two little-endian halves
-	pcapSnapshot = 1 << 18    // more than any packet
-	pcapRawIP    = 101
-)
-
-// Capture writes the IP packets of links in pcap format. A file that is slow or
-// full costs packets of the capture, never of a link.
+// Capture writes the IP packets of links to a file. A file that is slow or full
+// costs packets of the capture, never of a link.
 type Capture struct {
 	spool  *sink.Spool
+	format Format
 	missed atomic.Uint64
+
+	described uint32 // how many links the file has been told of; the spool's lock guards it
 }
 
 // NewCapture writes the file's header.
-func NewCapture(spool *sink.Spool) *Capture {
-	spool.Put(appendWords(nil, pcapMagic, pcapVersion, 0, 0, pcapSnapshot, pcapRawIP), nil)
-	return &Capture{spool: spool}
+func NewCapture(spool *sink.Spool, format Format) *Capture {
+	spool.Put(format.header(), nil)
+	return &Capture{spool: spool, format: format}
 }
 
 // Missed returns how many packets the capture lacks.
 func (c *Capture) Missed() uint64 { return c.missed.Load() }
 
 // Wrap returns link with its packets captured, both ways.
-func (c *Capture) Wrap(link stack.LinkEndpoint) stack.LinkEndpoint {
-	return capturedLink{wrapper{link, c.record}}
+func (c *Capture) Wrap(name string, link stack.LinkEndpoint) stack.LinkEndpoint {
+	l := &capturedLink{capture: c, name: name}
+	l.wrapper = wrapper{link, func(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) { l.record(inbound, protocol, pkt) }}
+	return l
 }
 
-type capturedLink struct{ wrapper }
+type capturedLink struct {
+	wrapper
+	capture *Capture
+	name    string
+	number  uint32 // in the file, from 1 up, once it has a packet there; the spool's lock guards it
+}
 
-func (l capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
+func (l *capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
 	for _, pkt := range pkts.AsSlice() {
-		l.observe(pkt.NetworkProtocolNumber, pkt)
+		l.record(outbound, pkt.NetworkProtocolNumber, pkt)
 	}
 	return l.LinkEndpoint.WritePackets(pkts)
 }
 
 // record leaves out ARP, STP and the like, which a file of raw IP cannot hold.
-func (c *Capture) record(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
+func (l *capturedLink) record(way direction, protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
 	if protocol != header.IPv6ProtocolNumber && protocol != header.IPv4ProtocolNumber {
 		return
 	}
+	c := l.capture
 	taken := c.spool.Offer(func(b []byte) []byte {
-		framing := len(pkt.VirtioNetHeader().Slice()) + len(pkt.LinkHeader().Slice())
-		now, size := time.Now(), uint32(pkt.Size()-framing)
-		b = appendWords(b, uint32(now.Unix()), uint32(now.Nanosecond()/1000), size, size)
-		views, skip := pkt.AsViewList()
-		skip += framing
-		for view := views.Front(); view != nil; view = view.Next() {
-			skipped := min(skip, view.Size())
-			b, skip = append(b, view.AsSlice()[skipped:]...), skip-skipped
+		if c.format == PCAP {
+			return appendRecord(b, pkt)
 		}
-		return b
+		if l.number == 0 {
+			c.described++
+			b, l.number = appendInterfaceBlock(b, l.name), c.described
+		}
+		return appendPacketBlock(b, l.number-1, way, pkt)
 	})
 	if !taken {
 		c.missed.Add(1)
 	}
-}
-
-func appendWords(b []byte, words ...uint32) []byte {
-	for _, word := range words {
-		b = binary.LittleEndian.AppendUint32(b, word)
-	}
-	return b
 }

@@ -114,19 +114,20 @@ func newCapture(t *testing.T, w io.Writer, failed func(error)) (*Capture, *sink.
 	if err := errors.Join(err, spool.Start()); err != nil {
 		t.Fatal(err)
 	}
-	return NewCapture(spool), spool
+	return NewCapture(spool, PCAP), spool
 }
 
 func TestADatagramAllocatesNothing(t *testing.T) {
 	meter, _, _, _ := newMeter()
 	capture, spool := newCapture(t, io.Discard, nil)
 	defer spool.Close()
+	captured := &capturedLink{capture: capture}
 	payload := udp(5004, rtp.AppendHeader(nil, 1, 0, 7))
 	pkts := []*stack.PacketBuffer{packet(source, group, 17, payload), packet(source.Next(), group, 17, payload)}
 	if n := testing.AllocsPerRun(1000, func() {
 		for _, pkt := range pkts {
 			meter.count(header.IPv6ProtocolNumber, pkt)
-			capture.record(header.IPv6ProtocolNumber, pkt)
+			captured.record(inbound, header.IPv6ProtocolNumber, pkt)
 		}
 	}); n != 0 {
 		t.Errorf("%v allocations", n)
@@ -138,7 +139,7 @@ func TestAStalledOrBrokenCaptureCostsTheLinkNothing(t *testing.T) {
 	reader, writer := io.Pipe()
 	link, through, failed := channel.New(0, 1500, ""), new(counter), make(chan error, 1)
 	capture, spool := newCapture(t, writer, func(err error) { failed <- err })
-	capture.Wrap(link).Attach(through)
+	capture.Wrap("tap0", link).Attach(through)
 	for range packets {
 		inject(link, source, group, 17, []byte("payload"))
 	}
@@ -165,7 +166,7 @@ func (sharedLink) SharesMAC() bool { return true }
 
 func TestWrappersPassOnWhatAHostLooksFor(t *testing.T) {
 	for _, link := range []stack.LinkEndpoint{sharedLink{}, channel.New(0, 1500, "")} {
-		wrapped, _ := new(Capture).Wrap(NewMeter(link, 1)).(interface {
+		wrapped, _ := new(Capture).Wrap("tap0", NewMeter(link, 1)).(interface {
 			OnLinkUp(func())
 			SharesMAC() bool
 		})

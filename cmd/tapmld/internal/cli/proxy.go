@@ -1,0 +1,166 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+type proxyFlags struct {
+	config               gateway.Config
+	service              serviceFlags
+	policy               policyFlags
+	upstream, downstream []string
+	reflect, ssmMap      []string
+	skipDAD              bool
+}
+
+// idleFlags are those of run that limit what a proxy does not have.
+var idleFlags = []string{"max-flows", "max-sources"}
+
+func newProxy() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "proxy [--upstream LINK] [--downstream LINK]... [--peers ADDR[:PORT] --allow PREFIX...]",
+		Short: "Forward multicast between links, and to the peers of a VPN",
+		Long: `Runs an MLD proxy (RFC 4605). It is the querier on each downstream link, asks the
+upstream link for what they want together, and copies each packet to the links that
+want it. A sender needs a hop limit above 1, and an address that is not link-local.
+
+A LINK that is a TAP device, or does not exist, is used as run uses --tap, and any
+other as run uses --interface. One that vanishes is taken up again when it returns.
+
+With --peers it is a hub: each allowed peer that runs "tapmld run --hub", or has a
+VXLAN device, is a downstream link. That needs no privilege. VXLAN neither encrypts
+nor authenticates, so listen only inside a VPN.
+
+A flag that takes [LINK=] is for that link, where a peer is named by its address or
+a prefix. With no LINK, it is for every downstream link and peer.
+
+` + channelHelp + ` CHANNELS may also be [SOURCE@]GROUP/LENGTH. Ports do not matter to a proxy.
+
+SIGINT and SIGTERM send the leaves and exit.`,
+		Example: `  tapmld proxy --upstream eth0 --downstream eth1 --downstream tap0
+  tapmld proxy --upstream eth0 --downstream eth1 --allow-channel ff3e::/96 --max-groups eth1=4 --fast-leave
+  tapmld proxy --upstream eth0 --downstream eth1 --ssm-map 2001:db8::a@ff3e::/96
+  tapmld proxy --upstream eth0 --peers 10.0.0.1 --allow 10.0.0.0/24 --reflect ff02::fb`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if err := noArgs(cmd, args); err != nil {
+				return fmt.Errorf("%w; give each value a flag of its own, and a switch its link as in --fast-leave=LINK", err)
+			}
+			return nil
+		},
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	f := new(proxyFlags)
+	f.register(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := f.resolve(cmd); err != nil {
+			return err
+		}
+		return f.service.run(cmd, func(c service.Config) error {
+			for _, name := range idleFlags {
+				if cmd.Flags().Changed(name) {
+					c.Log.Warn("--" + name + " has no effect on a proxy")
+				}
+			}
+			f.config.Config = c
+			return gateway.Run(cmd.Context(), f.config)
+		})
+	}
+	return cmd
+}
+
+func (f *proxyFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringArrayVar(&f.upstream, "upstream", nil, "ask `LINK` for what the others want")
+	flags.StringArrayVar(&f.downstream, "downstream", nil, "query `LINK`, and forward to it what it wants")
+	flags.StringArrayVar(&f.reflect, "reflect", nil, "copy the link-scope `GROUP`, such as mDNS's ff02::fb, between the downstream links")
+	flags.Var((*scopeFlag)(&f.config.Gateway.Proxy.MinScope), "min-scope", "forward no group below `SCOPE`: realm (the default), admin, site, organization, global or a number")
+	flags.StringArrayVar(&f.ssmMap, "ssm-map", nil, "give MLDv1 and any-source joins of `CHANNELS` the source that these name")
+	f.policy.register(flags)
+	flags.BoolVar(&f.skipDAD, "skip-dad", false, "use the addresses without duplicate address detection")
+	f.service.register(cmd)
+	for _, name := range append(idleFlags, "querier") {
+		flags.Lookup(name).Hidden = true
+	}
+}
+
+// resolve checks the flags, and completes f.config from them.
+func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
+	names := slices.Concat(f.upstream, f.downstream)
+	if err := cmp.Or(f.checkLinks(names), checkPositive(cmd.Flags()), checkDistinct(nil, f.service.files()...)); err != nil {
+		return err
+	}
+	options := &f.config.Gateway
+	f.service.protocol.querier = true
+	var router *mldproto.RouterOptions
+	if options.MLD, router, err = f.service.protocol.resolve(); err != nil {
+		return err
+	}
+	if options.Proxy.Reflect, err = parseEach("--reflect", joins.SplitList(f.reflect...), parseReflected); err != nil {
+		return err
+	}
+	mapped, err := parseEach("--ssm-map", f.ssmMap, parseMapping)
+	if options.Proxy.SSMMap = slices.Concat(mapped...); err != nil {
+		return err
+	}
+	if err := options.Proxy.Validate(); err != nil {
+		return err
+	}
+	policy, err := f.policy.resolve(layout{f.upstream, f.downstream, nil, *options})
+	if err != nil {
+		return err
+	}
+	for i, name := range names {
+		d := gateway.Device{}
+		if d.Name, d.SkipDAD, d.Proxy.Upstream = name, f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
+			d.Proxy.Router = *router
+		}
+		f.config.Devices = append(f.config.Devices, policy.apply(d, netip.Addr{}))
+	}
+	return nil
+}
+
+func (f *proxyFlags) checkLinks(names []string) error {
+	for i, name := range names {
+		if slices.Contains(names[:i], name) {
+			return fmt.Errorf("the link %q is given twice; each link has one part in a proxy", name)
+		} else if strings.Contains(name, ",") {
+			return fmt.Errorf("%q looks like a list; give each link a flag of its own", name)
+		}
+	}
+	switch {
+	case len(f.upstream) > 1:
+		return errors.New("a proxy has one --upstream at most, as its links must form a tree")
+	case len(f.downstream) == 0:
+		return errors.New("name a link to forward to with --downstream, or listen for peers with --peers")
+	}
+	return nil
+}
+
+func parseReflected(text string) (netip.Addr, error) {
+	c, err := joins.Parse(text)
+	if err == nil && (c.Count > 1 || len(c.Filter.Sources) > 0) {
+		err = fmt.Errorf("%q has a count or a source; name just a group, such as ff02::fb", text)
+	}
+	return c.Group, err
+}
+
+func parseMapping(text string) ([]mldproto.Channels, error) {
+	taken, blocked, err := parseChannels(text, "")
+	if err == nil && (len(blocked) > 0 || !taken[0].Source.IsValid()) {
+		err = fmt.Errorf("%q names no source to join; write it like 2001:db8::a@ff3e::/96", text)
+	}
+	return taken, err
+}

@@ -1,0 +1,145 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+// maxStatic bounds the groups of one --static.
+const maxStatic = 1 << 16
+
+// setting is a flag of proxy that can differ from link to link.
+type setting struct {
+	flag, usage string
+	reach       reach
+	isSwitch    bool // its value is just the link
+	parse       func(value string, to selector, l layout) (change, error)
+}
+
+// reach is the links that a setting can be for.
+type reach int
+
+const (
+	anyLink reach = iota
+	downstreamLinks
+	devices
+)
+
+type change func(*gateway.Device)
+
+var settings = [...]setting{
+	{"allow-channel", "let only `[LINK=]CHANNELS` cross the link, either way", anyLink, false, parseAllowed},
+	{"deny-channel", "keep `[LINK=]CHANNELS` from crossing the link, even if they are allowed", anyLink, false, parseDenied},
+	{"max-groups", "give the link at most `[LINK=]N` groups at a time", downstreamLinks, false, parseGroupLimit},
+	{"static", "forward `[LINK=]CHANNEL` to the link whether or not anyone joins it", downstreamLinks, false, parseStatic},
+	{"fast-leave", "stop a stream as soon as the last listener on `LINK` leaves", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.Router.ExplicitTracking = true })},
+	{"always-forward", "forward even while another router is the querier on `LINK`", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.AlwaysForward = true })},
+	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, false, parseLinkAddress},
+	{"mac", "use the address `LINK=MAC` on a device", devices, false, parseLinkMAC},
+	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, false, parseBridge},
+	{"wait", "wait for `LINK` to appear, and make no TAP device in its place", devices, true, always(func(d *gateway.Device) { d.Wait = true })},
+}
+
+func always(c change) func(string, selector, layout) (change, error) {
+	return func(string, selector, layout) (change, error) { return c, nil }
+}
+
+// parseChannels returns the channels that text takes, and those among them that it blocks.
+func parseChannels(text, link string) (taken, blocked []mldproto.Channels, err error) {
+	c, prefixes, err := joins.ParseRange(text)
+	if err = cmp.Or(err, checkZone(c.Zone, link)); err != nil {
+		return nil, nil, err
+	}
+	var whole, named []mldproto.Channels
+	for _, groups := range prefixes {
+		whole = append(whole, mldproto.Channels{Groups: groups})
+		for _, source := range c.Filter.Sources {
+			named = append(named, mldproto.Channels{Source: source, Groups: groups})
+		}
+	}
+	if c.Filter.Mode == mldproto.ModeExclude {
+		return whole, named, nil
+	}
+	return named, nil, nil
+}
+
+func checkZone(zone, link string) error {
+	if zone != "" && link == "" {
+		return fmt.Errorf("the zone %q does not choose a link; leave it out, and put LINK= in front", zone)
+	}
+	return joins.CheckZone(zone, link)
+}
+
+func parseAllowed(text string, to selector, _ layout) (change, error) {
+	taken, blocked, err := parseChannels(text, to.device)
+	return func(d *gateway.Device) {
+		d.Proxy.Allow, d.Proxy.Deny = append(d.Proxy.Allow, taken...), append(d.Proxy.Deny, blocked...)
+	}, err
+}
+
+func parseDenied(text string, to selector, _ layout) (change, error) {
+	taken, blocked, err := parseChannels(text, to.device)
+	if len(blocked) > 0 {
+		err = errors.New("a source cannot be spared from a denial; give the sources that may pass to --allow-channel")
+	}
+	return func(d *gateway.Device) { d.Proxy.Deny = append(d.Proxy.Deny, taken...) }, err
+}
+
+func parseGroupLimit(text string, _ selector, _ layout) (change, error) {
+	n, err := parseInt(text)
+	if err != nil || n < 1 {
+		return nil, fmt.Errorf("%q is not a number of groups, from 1 up", text)
+	}
+	return func(d *gateway.Device) { d.Proxy.MaxGroups = n }, nil
+}
+
+// parseStatic refuses now what the library would refuse when a link appears.
+func parseStatic(text string, to selector, l layout) (change, error) {
+	c, err := joins.Parse(text)
+	if err = cmp.Or(err, checkZone(c.Zone, to.device)); err != nil {
+		return nil, err
+	} else if c.Count > maxStatic {
+		return nil, fmt.Errorf("a static join has at most %d groups", maxStatic)
+	}
+	var static []mldproto.Membership
+	for group := range c.Groups() {
+		if scopeOf(group) < cmp.Or(l.options.Proxy.MinScope, realmScope) && !slices.Contains(l.options.Proxy.Reflect, group) {
+			return nil, fmt.Errorf("%v is below --min-scope, and is not given to --reflect", group)
+		}
+		if err := (joins.Rules{MLD: l.options.MLD}).CheckWants(group, joins.Wants{{Filter: c.Filter}}); err != nil {
+			return nil, err
+		}
+		static = append(static, mldproto.Membership{Group: group, Filter: c.Filter})
+	}
+	return func(d *gateway.Device) { d.Proxy.Static = append(d.Proxy.Static, static...) }, nil
+}
+
+func scopeOf(group netip.Addr) int { return int(group.As16()[1] & 0xf) }
+
+func parseLinkAddress(text string, to selector, _ layout) (change, error) {
+	p, err := parseAddress(text, to.device)
+	if err == nil && to == (selector{}) && !p.Addr().IsLinkLocalUnicast() {
+		err = fmt.Errorf("only a link-local address can be on every link; name one, as in --addr LINK=%v", p)
+	}
+	return func(d *gateway.Device) {
+		if !slices.Contains(d.Addresses, p) {
+			d.Addresses = append(d.Addresses, p)
+		}
+	}, err
+}
+
+func parseLinkMAC(text string, _ selector, _ layout) (change, error) {
+	mac, err := parseMAC(text)
+	return func(d *gateway.Device) { d.Open.MAC = mac }, err
+}
+
+func parseBridge(name string, _ selector, _ layout) (change, error) {
+	return func(d *gateway.Device) { d.Open.Bridge = name }, nil
+}
