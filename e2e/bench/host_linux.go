@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	bin "encoding/binary"
 	"encoding/json"
 	"errors"
@@ -29,6 +30,7 @@ import (
 const (
 	nic        tcpip.NICID = 1
 	tap                    = "tap0"
+	port                   = "eth0"
 	readBuffer             = 4 << 20 // as in the binary
 	noLimit                = 1 << 24
 )
@@ -58,15 +60,17 @@ func ok(err tcpip.Error) {
 	}
 }
 
-// newStack makes the same stack for both subjects, but for its IPv6.
+// newStack makes the same stack for both subjects, but for its IPv6 and UDP.
 func newStack(s subject, link stack.LinkEndpoint, own netip.Addr) *stack.Stack {
 	protocol := ipv6.NewProtocolWithOptions(ipv6.Options{MLD: ipv6.MLDOptions{Enabled: true}})
+	udpProtocol := udp.NewProtocol
 	if s == library {
+		udpProtocol = mldproto.NewUDPProtocol
 		protocol = must(mldproto.NewProtocolWithOptions(ipv6.Options{}, mldproto.Options{Limits: mldproto.Limits{MaxGroups: noLimit, MaxSources: noLimit}}))
 	}
 	netstack := stack.New(stack.Options{
 		NetworkProtocols:   []stack.NetworkProtocolFactory{protocol},
-		TransportProtocols: []stack.TransportProtocolFactory{udp.NewProtocol, tcp.NewProtocol},
+		TransportProtocols: []stack.TransportProtocolFactory{udpProtocol, tcp.NewProtocol},
 	})
 	ok(netstack.CreateNIC(nic, link))
 	ok(netstack.AddProtocolAddress(nic, tcpip.ProtocolAddress{Protocol: ipv6.ProtocolNumber, AddressWithPrefix: address(own).WithPrefix()}, stack.AddressProperties{}))
@@ -78,6 +82,25 @@ func addTAP(queue int) {
 	check(lab.AddTAP(tap))
 	check(lab.OnLink(tap, func(link netlink.Link) error { return netlink.LinkSetTxQLen(link, queue) }))
 	check(lab.SetUp(tap, true))
+}
+
+// device is a kind of link between the sender and the subject. The sender always
+// writes to the link named tap.
+type device struct {
+	add      func()
+	flags    []string // for the binary
+	newStack func(subject) *stack.Stack
+}
+
+var (
+	tapDevice  = device{func() { addTAP(1000) }, []string{"--tap", tap}, newTAPStack}
+	vethDevice = device{addVeth, []string{"--interface", port}, func(s subject) *stack.Stack {
+		return newStack(s, must(tapdev.OpenInterface(port, tapdev.Options{})), ownAddress)
+	}}
+)
+
+func addVeth() {
+	check(cmp.Or(lab.AddVeth(port, tap), lab.SetUp(port, true), lab.SetUp(tap, true), lab.AwaitRunning(port), lab.AwaitRunning(tap)))
 }
 
 // newTAPStack runs a subject on the TAP with its own link endpoint.
@@ -147,7 +170,7 @@ type instance struct {
 func startBinary(args ...string) instance {
 	control := filepath.Join(filepath.Dir(os.Getenv(binaryVariable)), "control")
 	_ = os.Remove(control) // An earlier run's, if any.
-	cmd := exec.Command(os.Getenv(binaryVariable), append([]string{"run", "--tap", tap, "--control", control, "--log-level", "warn"}, args...)...)
+	cmd := exec.Command(os.Getenv(binaryVariable), append(args, "--control", control, "--log-level", "error")...)
 	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &unix.SysProcAttr{Pdeathsig: unix.SIGKILL}
 	check(cmd.Start())
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {

@@ -37,7 +37,7 @@ func measureJoin(s subject, groups int) figures {
 		return measureKernelJoin(groups)
 	case binary:
 		// From the start of the process, and so with its own groups and NDP.
-		in := startBinary("--join", fmt.Sprintf("%v+%d", nthGroup(0), groups))
+		in := startBinary("run", "--tap", tap, "--join", fmt.Sprintf("%v+%d", nthGroup(0), groups))
 		defer in.stop()
 		f := settle(tap, in.Process.Pid, groups, 0, traffic{})
 		time.Sleep(8 * time.Second) // Its Router Solicitations are no part of the answer.

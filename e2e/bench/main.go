@@ -30,6 +30,7 @@ const (
 	binary  subject = "binary" // tapmld run
 	stock   subject = "stock"
 	linux   subject = "Linux"
+	loop    subject = "loop" // makes the same system calls, and does nothing else
 )
 
 // figures is the result of one measurement, by name.
@@ -43,14 +44,16 @@ type trial struct {
 }
 
 var jobs = map[string]func(subject, int) figures{
-	"join":    measureJoin,
-	"steady":  func(s subject, n int) figures { return measureReceive(s, n, steadyStream) },
-	"bursty":  func(s subject, n int) figures { return measureReceive(s, n, burstyStream) },
-	"stall":   measureStall,
-	"unicast": measureUnicast,
-	"filter":  measureFilter,
-	"change":  measureChange,
-	"router":  measureRouter,
+	"join":             measureJoin,
+	"steady":           receiveJob{tapDevice, steadyStream}.measure,
+	"bursty":           receiveJob{tapDevice, burstyStream}.measure,
+	"steady-interface": receiveJob{vethDevice, steadyStream}.measure,
+	"bursty-interface": receiveJob{vethDevice, burstyStream}.measure,
+	"stall":            measureStall,
+	"unicast":          measureUnicast,
+	"filter":           measureFilter,
+	"change":           measureChange,
+	"router":           measureRouter,
 }
 
 const binaryVariable = "TAPMLD_BENCH_BINARY"

@@ -2,9 +2,11 @@ package main
 
 import (
 	bin "encoding/binary"
+	"math"
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -15,11 +17,12 @@ import (
 )
 
 const (
-	receiveCPU  = "CPU, µs a datagram"
-	receiveLoss = "datagrams lost"
-	idleDelay   = "at rest, ms"
-	joinDelay   = "during the joins, ms"
-	answerDelay = "during a General Query's answer, ms"
+	receiveCPU         = "CPU, µs a datagram"
+	receiveLoss        = "datagrams lost"
+	receiveAllocations = "allocations a datagram"
+	idleDelay          = "at rest, ms"
+	joinDelay          = "during the joins, ms"
+	answerDelay        = "during a General Query's answer, ms"
 
 	payloadSize = 1316
 	senderJob   = "send"
@@ -51,7 +54,7 @@ func runSender(args []string) {
 	wire, frame := must(lab.OpenWire(tap)), lab.Datagram(nthSource(0), channelGroup, make([]byte, payloadSize))
 	runtime.LockOSThread()
 	check(unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0))
-	next := clock(unix.CLOCK_MONOTONIC)
+	next := clock(unix.CLOCK_MONOTONIC) + 50*time.Millisecond // The receiver takes its readings meanwhile.
 	for i := range count {
 		if i%s.burst == 0 {
 			next = max(next+s.period, clock(unix.CLOCK_MONOTONIC))
@@ -66,16 +69,30 @@ func runSender(args []string) {
 	}
 }
 
-func measureReceive(s subject, count int, pace stream) figures {
-	addTAP(1000)
+// receiveJob sends a stream through a device to a socket.
+type receiveJob struct {
+	device device
+	pace   stream
+}
+
+func (j receiveJob) measure(s subject, count int) figures {
+	j.device.add()
 	pid, read := os.Getpid(), new(atomic.Int64)
 	delivered := func() int { return int(read.Load()) }
-	if s == binary {
-		in := startBinary("--join", nthSource(0).String()+","+channelGroup.String())
+	// A pending timer makes each of Go's waits dearer, so the Reports must be over.
+	settling := 2 * time.Second
+	switch s {
+	case binary:
+		in := startBinary(slices.Concat([]string{"run", "--join", nthSource(0).String() + "," + channelGroup.String()}, j.device.flags)...)
 		defer in.stop()
 		pid, delivered = in.Process.Pid, in.received
-	} else {
-		socket := newSocket(s, newTAPStack(s))
+	case loop:
+		go readTAP(must(lab.OpenTAP(tap)), func([]byte) { read.Add(1) })
+	case stock:
+		settling = 11 * time.Second
+		fallthrough
+	default:
+		socket := newSocket(s, j.device.newStack(s))
 		socket.join(channelGroup)
 		go func() {
 			for b := make([]byte, 2048); socket.read(b) == payloadSize; {
@@ -83,16 +100,30 @@ func measureReceive(s subject, count int, pace stream) figures {
 			}
 		}()
 	}
-	// A pending timer makes each of Go's waits dearer. Stock netstack's
-	// retransmissions and the binary's Router Solicitations take up to ten seconds.
-	time.Sleep(11 * time.Second)
+	time.Sleep(settling)
 
-	cpu := cpuTime(pid)
-	check(startSender(pace, count).Wait())
+	sender := startSender(j.pace, count)
+	before, cpu := allocations(), cpuTime(pid)
+	check(sender.Wait())
 	time.Sleep(100 * time.Millisecond)
-	cpu, n := cpuTime(pid)-cpu, delivered()
+	cpu, allocated := cpuTime(pid)-cpu, allocations()-before
+	n := delivered()
 	verify(n > count/2, "%d of %d datagrams were delivered", n, count)
-	return figures{receiveCPU: 1000 * milliseconds(cpu) / float64(n), receiveLoss: float64(count - n)}
+	f := figures{receiveCPU: 1000 * milliseconds(cpu) / float64(n), receiveLoss: float64(count - n)}
+	if s != binary {
+		f[receiveAllocations] = math.Round(allocated/float64(n)*100) / 100
+	}
+	return f
+}
+
+// readTAP gives f each frame, with one blocking system call for each.
+func readTAP(file *os.File, f func(frame []byte)) {
+	defer file.Close()
+	for fd, frame := int(file.Fd()), make([]byte, 2048); ; {
+		if n, err := unix.Read(fd, frame); err == nil {
+			f(frame[:n])
+		}
+	}
 }
 
 // measureStall sends a datagram each millisecond while the host is kept busy.
