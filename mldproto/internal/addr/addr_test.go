@@ -2,6 +2,7 @@ package addr
 
 import (
 	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"testing"
 
@@ -77,7 +78,37 @@ func TestMapGivesBackRoom(t *testing.T) {
 		m.Put(Addr{byte(i >> 8), byte(i)})
 	}
 	m.DeleteFunc(func(k Addr, _ *int) bool { return k != Addr{} })
-	if cap(m.entries) > scanLimit || m.index != nil {
-		t.Errorf("one entry holds room for %d, and an index of %d", cap(m.entries), len(m.index))
+	if cap(m.entries) > scanLimit || m.large != nil {
+		t.Errorf("one entry holds room for %d, and for a large map: %t", cap(m.entries), m.large != nil)
+	}
+}
+
+func TestALargeMapActsLikeABuiltInMapAsItGrowsAndShrinks(t *testing.T) {
+	var m Map[int]
+	want, r := map[Addr]int{}, rand.New(rand.NewPCG(1, 2))
+	for _, putsIn100 := range []int{90, 30, 0, 70, 5, 0} {
+		for step := range 40_000 {
+			// The keys are runs of consecutive addresses, as groups are.
+			n := r.IntN(8 * pageSize)
+			key := Addr{byte(n % 3), 14: byte(n / 3 >> 8), byte(n / 3)}
+			if r.IntN(100) < putsIn100 {
+				m.Set(key, step+1)
+				want[key] = step + 1
+			} else {
+				m.Delete(key)
+				delete(want, key)
+			}
+			if m.Value(key) != want[key] || m.Len() != len(want) {
+				t.Fatalf("%v is %d among %d, want %d among %d", key, m.Value(key), m.Len(), want[key], len(want))
+			}
+		}
+		for key, value := range want {
+			if m.Value(key) != value {
+				t.Fatalf("%v is %d, want %d", key, m.Value(key), value)
+			}
+		}
+		if l := m.large; l != nil && len(l.pages)*pageSize > 8*m.Len() {
+			t.Errorf("%d entries hold %d pages", m.Len(), len(l.pages))
+		}
 	}
 }

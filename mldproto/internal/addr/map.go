@@ -2,18 +2,27 @@ package addr
 
 import "iter"
 
-// scanLimit is the size up to which a Map is searched without an index.
-const scanLimit = 8
+const (
+	scanLimit = 8   // entries up to which a Map is searched without an index
+	pageSize  = 512 // entries that are allocated together
+)
 
-// Map is a map for source lists. Most hold one or two entries, where a
-// built-in map costs several times the memory; a few hold thousands, where
-// look-ups must stay constant in time. The zero value is empty, and a nil
-// *Map can be read.
+// Map is a map for source lists and groups. Most lists hold one or two entries,
+// where a built-in map costs several times the memory. A table of groups may hold a
+// million, where a built-in map spends its time on growing and on cache misses. The
+// zero value is empty, and a nil *Map can be read.
 //
-// A pointer to a value is valid until the next Put, Delete or DeleteFunc.
+// A pointer to a value is valid until the map next changes.
 type Map[V any] struct {
-	entries []entry[V]
-	index   map[Addr]int32 // nil up to scanLimit entries
+	entries []entry[V] // the first page, which grows as a slice does
+	large   *large[V]  // nil while the map is small
+}
+
+// large is what only a map past scanLimit needs.
+type large[V any] struct {
+	index index
+	pages []*[pageSize]entry[V] // after the first; growing never copies them
+	size  int
 }
 
 type entry[V any] struct {
@@ -23,38 +32,67 @@ type entry[V any] struct {
 
 // Len returns the number of entries.
 func (m *Map[V]) Len() int {
-	if m == nil {
+	switch {
+	case m == nil:
 		return 0
+	case m.large == nil:
+		return len(m.entries)
+	default:
+		return m.large.size
 	}
-	return len(m.entries)
 }
 
 // Get returns the value for key, or nil.
 func (m *Map[V]) Get(key Addr) *V {
-	if i, ok := m.find(key); ok {
-		return &m.entries[i].value
+	if _, e := m.find(key); e != nil {
+		return &e.value
 	}
 	return nil
 }
 
+// Value returns a copy of the value for key, or the zero value.
+func (m *Map[V]) Value(key Addr) (value V) {
+	if _, e := m.find(key); e != nil {
+		value = e.value
+	}
+	return value
+}
+
+// Set makes value the one for key.
+func (m *Map[V]) Set(key Addr, value V) {
+	v, _ := m.Put(key)
+	*v = value
+}
+
 // Put returns the value for key, and whether it had to add it as a zero value.
 func (m *Map[V]) Put(key Addr) (value *V, added bool) {
-	if v := m.Get(key); v != nil {
-		return v, false
+	if _, e := m.find(key); e != nil {
+		return &e.value, false
 	}
-	last := len(m.entries)
-	m.entries = append(m.entries, entry[V]{key: key})
-	if m.index != nil {
-		m.index[key] = int32(last)
-	} else {
+	last := m.Len()
+	if last == scanLimit && m.large == nil {
+		m.large = &large[V]{size: last}
 		m.reindex()
 	}
-	return &m.entries[last].value, true
+	if last < pageSize {
+		m.entries = append(m.entries, entry[V]{})
+	} else if last/pageSize > len(m.large.pages) {
+		m.large.pages = append(m.large.pages, new([pageSize]entry[V]))
+	}
+	if l := m.large; l != nil {
+		if l.size++; !l.index.hasRoomFor(l.size) {
+			l.index = l.index.doubled()
+		}
+		l.index.add(hash(key), last)
+	}
+	e := m.at(last)
+	e.key = key
+	return &e.value, true
 }
 
 // Delete removes key, if it is there.
 func (m *Map[V]) Delete(key Addr) {
-	if i, ok := m.find(key); ok {
+	if i, e := m.find(key); e != nil {
 		m.remove(i)
 		m.shrink()
 	}
@@ -65,7 +103,7 @@ func (m *Map[V]) Pop() (key Addr, ok bool) {
 	if m.Len() == 0 {
 		return key, false
 	}
-	key = m.entries[len(m.entries)-1].key
+	key = m.at(m.Len() - 1).key
 	m.Delete(key)
 	return key, true
 }
@@ -76,8 +114,8 @@ func (m *Map[V]) DeleteFunc(del func(Addr, *V) bool) {
 	if m.Len() == 0 {
 		return
 	}
-	for i := len(m.entries) - 1; i >= 0; i-- {
-		if e := &m.entries[i]; del(e.key, &e.value) {
+	for i := m.Len() - 1; i >= 0; i-- {
+		if e := m.at(i); del(e.key, &e.value) {
 			m.remove(i)
 		}
 	}
@@ -88,55 +126,81 @@ func (m *Map[V]) DeleteFunc(del func(Addr, *V) bool) {
 func (m *Map[V]) All() iter.Seq2[Addr, *V] {
 	return func(yield func(Addr, *V) bool) {
 		for i := range m.Len() {
-			if e := &m.entries[i]; !yield(e.key, &e.value) {
+			if e := m.at(i); !yield(e.key, &e.value) {
 				return
 			}
 		}
 	}
 }
 
-func (m *Map[V]) find(key Addr) (int, bool) {
+func (m *Map[V]) at(i int) *entry[V] {
+	if i < pageSize {
+		return &m.entries[i]
+	}
+	return &m.large.pages[i/pageSize-1][i%pageSize]
+}
+
+// find returns the entry for key with its position, or nil.
+func (m *Map[V]) find(key Addr) (int, *entry[V]) {
 	if m == nil {
-		return 0, false
+		return 0, nil
 	}
-	if m.index != nil {
-		i, ok := m.index[key]
-		return int(i), ok
+	if m.large == nil {
+		for i := range m.entries {
+			if e := &m.entries[i]; e.key == key {
+				return i, e
+			}
+		}
+		return 0, nil
 	}
-	for i := range m.entries {
-		if m.entries[i].key == key {
-			return i, true
+	x, h := m.large.index, hash(key)
+	for i := x.home(h); x[i] != (slot{}); i = x.next(i) {
+		if at := int(x[i].position - 1); x[i].hash == h && m.at(at).key == key {
+			return at, m.at(at)
 		}
 	}
-	return 0, false
+	return 0, nil
 }
 
 // remove moves the last entry into place i.
 func (m *Map[V]) remove(i int) {
-	last := len(m.entries) - 1
-	if m.index != nil {
-		m.index[m.entries[last].key] = int32(i)
-		delete(m.index, m.entries[i].key)
+	last := m.Len() - 1
+	gone, moved := m.at(i), m.at(last)
+	if l := m.large; l != nil {
+		if l.index.remove(hash(gone.key), i); i != last {
+			l.index.move(hash(moved.key), last, i)
+		}
+		l.size--
 	}
-	m.entries[i] = m.entries[last]
-	m.entries[last] = entry[V]{}
-	m.entries = m.entries[:last]
+	*gone = *moved
+	*moved = entry[V]{}
+	if last < pageSize {
+		m.entries = m.entries[:last]
+	}
 }
 
 // shrink gives back unused room, so that a limit on entries bounds memory too.
 func (m *Map[V]) shrink() {
-	if cap(m.entries) > scanLimit && len(m.entries) < cap(m.entries)/4 {
+	l := m.large
+	if l == nil || l.size >= len(l.index)/8 {
+		return
+	}
+	kept := min(len(l.pages), l.size/pageSize)
+	clear(l.pages[kept:])
+	if l.pages = l.pages[:kept]; l.size < pageSize {
 		m.entries = append([]entry[V](nil), m.entries...)
+	}
+	if l.size <= scanLimit {
+		m.large = nil
+	} else {
 		m.reindex()
 	}
 }
 
 func (m *Map[V]) reindex() {
-	m.index = nil
-	if len(m.entries) > scanLimit {
-		m.index = make(map[Addr]int32, len(m.entries))
-		for i := range m.entries {
-			m.index[m.entries[i].key] = int32(i)
-		}
+	x := newIndex(m.Len())
+	for i := range m.Len() {
+		x.add(hash(m.at(i).key), i)
 	}
+	m.large.index = x
 }

@@ -1,7 +1,6 @@
 package filter
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
@@ -10,7 +9,7 @@ import (
 // Socket is the filters that one socket has on one interface (§4.1).
 type Socket struct {
 	table   *Table
-	filters map[addr.Addr]*Filter
+	filters addr.Map[*Filter]
 	exempt  bool
 	relay   bool
 }
@@ -19,7 +18,7 @@ type Socket struct {
 var anySource = &Filter{Mode: Exclude}
 
 // NewSocket returns a socket that listens to nothing.
-func (t *Table) NewSocket() *Socket { return &Socket{table: t, filters: map[addr.Addr]*Filter{}} }
+func (t *Table) NewSocket() *Socket { return &Socket{table: t} }
 
 // NewExemptSocket returns a socket that no limit refuses, for the groups that
 // the protocol itself needs.
@@ -42,7 +41,7 @@ func (t *Table) NewRelaySocket() *Socket {
 // filter next changes. A nil socket listens to nothing.
 func (s *Socket) Filter(group addr.Addr) Filter {
 	if s != nil {
-		if f := s.filters[group]; f != nil {
+		if f := s.filters.Value(group); f != nil {
 			return *f
 		}
 	}
@@ -50,14 +49,18 @@ func (s *Socket) Filter(group addr.Addr) Filter {
 }
 
 // Len returns how many groups the socket listens to.
-func (s *Socket) Len() int { return len(s.filters) }
+func (s *Socket) Len() int { return s.filters.Len() }
 
 // Groups returns the groups that the socket listens to.
 func (s *Socket) Groups() []addr.Addr {
 	if s == nil {
 		return nil
 	}
-	return slices.AppendSeq(make([]addr.Addr, 0, len(s.filters)), maps.Keys(s.filters))
+	groups := make([]addr.Addr, 0, s.filters.Len())
+	for group := range s.filters.All() {
+		groups = append(groups, group)
+	}
+	return groups
 }
 
 // Set is IPv6MulticastListen (§3). The socket keeps f's list.
@@ -144,10 +147,10 @@ func (f Filter) editableIn(mode Mode) error {
 func (s *Socket) store(group addr.Addr, f Filter) {
 	switch {
 	case !f.Listens():
-		delete(s.filters, group)
+		s.filters.Delete(group)
 	case len(f.Sources) == 0:
-		s.filters[group] = anySource
+		s.filters.Set(group, anySource)
 	default:
-		s.filters[group] = &Filter{f.Mode, f.Sources}
+		s.filters.Set(group, &Filter{f.Mode, f.Sources})
 	}
 }

@@ -26,7 +26,7 @@ type Table struct {
 	Stats Stats
 
 	config     Config
-	groups     map[addr.Addr]entry
+	groups     addr.Map[entry]
 	plain, own map[addr.Addr]int // see counted.go
 	subscribed int               // groups with members: what MaxGroups bounds
 	reportable int               // groups that MLD may name
@@ -61,27 +61,27 @@ func (c *Change) None() bool { return !c.ModeChanged && len(c.Sources) == 0 }
 
 // NewTable returns an empty table.
 func NewTable(config Config) *Table {
-	return &Table{config: config, groups: map[addr.Addr]entry{}, plain: map[addr.Addr]int{}, own: map[addr.Addr]int{}}
+	return &Table{config: config, plain: map[addr.Addr]int{}, own: map[addr.Addr]int{}}
 }
 
 // Has reports whether the interface listens to group.
-func (t *Table) Has(group addr.Addr) bool { return t.groups[group].exists() }
+func (t *Table) Has(group addr.Addr) bool { return t.groups.Value(group).exists() }
 
 // Holders reports whether group is joined by users, and by IPv6 itself.
 func (t *Table) Holders(group addr.Addr) (users, own bool) {
-	return t.groups[group].members > 0, t.own[group] > 0
+	return t.groups.Value(group).members > 0, t.own[group] > 0
 }
 
 // Receives reports whether anyone but a relay has joined group.
 func (t *Table) Receives(group addr.Addr) bool {
-	e := t.groups[group]
+	e := t.groups.Value(group)
 	return e.members > 0 || e.excluders > 0 && t.own[group] > 0
 }
 
 // Admits reports whether the interface takes datagrams from source to group,
 // and whether it listens to group at all.
 func (t *Table) Admits(group, source addr.Addr) (admitted, listening bool) {
-	e := t.groups[group]
+	e := t.groups.Value(group)
 	if s := e.sources.Get(source); s != nil {
 		return s.admitted, true
 	}
@@ -90,7 +90,7 @@ func (t *Table) Admits(group, source addr.Addr) (admitted, listening bool) {
 
 // Filter returns the interface state of group. It builds the list in buf.
 func (t *Table) Filter(group addr.Addr, buf []addr.Addr) Filter {
-	e := t.groups[group]
+	e := t.groups.Value(group)
 	f := Filter{e.mode(), buf[:0]}
 	for source, s := range e.sources.All() {
 		if e.lists(s) {
@@ -104,7 +104,7 @@ func (t *Table) Filter(group addr.Addr, buf []addr.Addr) Filter {
 // Groups yields each group with the length of its source list, in no set order.
 func (t *Table) Groups() iter.Seq2[addr.Addr, int] {
 	return func(yield func(addr.Addr, int) bool) {
-		for group, e := range t.groups {
+		for group, e := range t.groups.All() {
 			listed := 0
 			for _, s := range e.sources.All() {
 				if e.lists(s) {
@@ -146,7 +146,7 @@ type edit struct {
 
 // apply is the one place where the table changes.
 func (t *Table) apply(group addr.Addr, d edit) Change {
-	old := t.groups[group]
+	old := t.groups.Value(group)
 	e := entry{old.sources, old.members + d.members, old.excluders + d.excluders}
 	t.sources -= e.sources.Len()
 	t.flipped = t.flipped[:0]
@@ -207,9 +207,9 @@ func (t *Table) store(group addr.Addr, old, e entry) {
 		t.reportable += int(step(old.exists(), e.exists()))
 	}
 	if e.exists() {
-		t.groups[group] = e
+		t.groups.Set(group, e)
 	} else {
-		delete(t.groups, group)
+		t.groups.Delete(group)
 	}
 }
 
@@ -242,7 +242,7 @@ func (t *Table) allow(group addr.Addr, mode Mode, sources int) error {
 	case sources > t.config.MaxSources:
 		t.Stats.SourceLimit++
 		return fmt.Errorf("%w: a filter holds at most %d sources (MaxSources)", ErrLimit, t.config.MaxSources)
-	case t.subscribed >= t.config.MaxGroups && t.groups[group].members == 0:
+	case t.subscribed >= t.config.MaxGroups && t.groups.Value(group).members == 0:
 		t.Stats.GroupLimit++
 		return fmt.Errorf("%w: a NIC holds at most %d groups (MaxGroups)", ErrLimit, t.config.MaxGroups)
 	}

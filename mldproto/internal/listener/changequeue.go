@@ -26,7 +26,7 @@ func (c *change) finished() bool { return c.modeCount == 0 && c.sources.Len() ==
 // changes is the State Change Reports still to send. Each group has its own
 // counters, but all share one Retransmission Timer, and so share packets.
 type changes struct {
-	byGroup map[addr.Addr]*change
+	byGroup addr.Map[*change]
 	sources int // Source Retransmission Counters in all groups
 
 	due        []*change // to send at dueAt, oldest first
@@ -38,26 +38,22 @@ type changes struct {
 }
 
 func (q *changes) get(group addr.Addr) *change {
-	c := q.byGroup[group]
-	if c == nil {
-		if q.byGroup == nil {
-			q.byGroup = map[addr.Addr]*change{}
-		}
-		c = &change{group: group}
-		q.byGroup[group] = c
+	c, added := q.byGroup.Put(group)
+	if added {
+		*c = &change{group: group}
 	}
-	return c
+	return *c
 }
 
 // discard ends c. The queues skip what they still hold of it.
 func (q *changes) discard(c *change) {
 	q.sources -= c.sources.Len()
 	c.modeCount, c.sources = 0, nil
-	delete(q.byGroup, c.group)
-	if len(q.due) > 2*len(q.byGroup) {
+	q.byGroup.Delete(c.group)
+	if len(q.due) > 2*q.byGroup.Len() {
 		q.due = slices.DeleteFunc(q.due, (*change).finished)
 	}
-	if len(q.byGroup) == 0 {
+	if q.byGroup.Len() == 0 {
 		*q = changes{quietUntil: q.quietUntil, repeatAt: sched.Never}
 	}
 }

@@ -89,7 +89,7 @@ func (r *rig) sends(within time.Duration, want ...string) {
 
 func (r *rig) wantIdle() {
 	r.Helper()
-	if r.Deadline() != sched.Never || r.changes.byGroup != nil || r.responses.byGroup != nil || r.general.unsent != nil ||
+	if r.Deadline() != sched.Never || r.changes.byGroup.Len() != 0 || r.responses.byGroup != nil || r.general.unsent != nil ||
 		r.changes.sources != 0 || r.responses.sources != 0 || len(r.v1.suppressed) != 0 {
 		r.Fatalf("state is left: deadline %d, %+v", r.Deadline(), r.pending)
 	}

@@ -44,7 +44,7 @@ func (l *Listener) Hurry(now sched.Time) { l.changes.dueAt = min(l.changes.dueAt
 // HasUnsent reports whether a change has yet to be sent for the first time, or
 // while withdrawing, for the last.
 func (l *Listener) HasUnsent() bool {
-	return len(l.changes.due) > 0 || !l.packer.Empty() || l.phase == withdrawing && len(l.changes.byGroup) > 0
+	return len(l.changes.due) > 0 || !l.packer.Empty() || l.phase == withdrawing && l.changes.byGroup.Len() > 0
 }
 
 // merge folds a change into what is pending for its group, and makes the
@@ -56,7 +56,7 @@ func (l *Listener) merge(now sched.Time, diff filter.Change) {
 	// pile up here without end. Past the limit, routers are left to time a group
 	// out, and a list of sources gives way to the group's whole state.
 	groups, sources := l.table.Size()
-	if diff.Left && len(l.changes.byGroup) > groups+l.config.MaxBacklog {
+	if diff.Left && l.changes.byGroup.Len() > groups+l.config.MaxBacklog {
 		l.Stats.BacklogLimit++
 		l.changes.discard(c)
 		delete(l.v1.suppressed, c.group)

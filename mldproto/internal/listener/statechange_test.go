@@ -122,8 +122,8 @@ func TestChurnOnALinkThatTakesNothingIsBounded(t *testing.T) {
 		r.setFilter(mldtest.NthGroup(i), mldtest.Filter("EX"))
 		r.setFilter(mldtest.NthGroup(i), mldtest.Filter("IN"))
 		r.setFilter(mldtest.Addr("G"), filter.New(filter.Include, mldtest.Sources(i, 1)))
-		if q := r.changes; len(q.byGroup) > 11 || len(q.due) > 23 || q.sources > 11 {
-			t.Fatalf("%d groups, %d places in the queue and %d sources wait", len(q.byGroup), len(q.due), q.sources)
+		if q := r.changes; q.byGroup.Len() > 11 || len(q.due) > 23 || q.sources > 11 {
+			t.Fatalf("%d groups, %d places in the queue and %d sources wait", q.byGroup.Len(), len(q.due), q.sources)
 		}
 	}
 	if r.Stats.BacklogLimit == 0 {

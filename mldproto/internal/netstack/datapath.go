@@ -86,7 +86,7 @@ func (a *arrivals) deliverDirectly(ip ipHeader, pkt *stack.PacketBuffer) bool {
 func (a *arrivals) nothingIntervenes(source addr.Addr) bool {
 	s := a.nic.protocol.stack
 	switch {
-	case !source.IsSource() || source == addr.Addr{15: 1} || !a.Enabled() || a.MulticastForwarding():
+	case !source.IsSource() || source == addr.Loopback || !a.Enabled() || a.MulticastForwarding():
 		return false
 	case s.IPTables().Modified() || a.nftables != nil && a.nftables.IsNFTablesConfigured():
 		return false
