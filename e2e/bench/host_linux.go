@@ -31,6 +31,7 @@ const (
 	nic        tcpip.NICID = 1
 	tap                    = "tap0"
 	port                   = "eth0"
+	ownMAC                 = "\x02\x00\x00\x00\x00\x02"
 	readBuffer             = 4 << 20 // as in the binary
 	noLimit                = 1 << 24
 )
@@ -77,11 +78,11 @@ func newStack(s subject, link stack.LinkEndpoint, own netip.Addr) *stack.Stack {
 	return netstack
 }
 
-// addTAP makes the TAP, with a queue of that many frames towards its owner.
-func addTAP(queue int) {
-	check(lab.AddTAP(tap))
-	check(lab.OnLink(tap, func(link netlink.Link) error { return netlink.LinkSetTxQLen(link, queue) }))
-	check(lab.SetUp(tap, true))
+// addTAP makes a TAP, with a queue of that many frames towards its owner.
+func addTAP(name string, queue int) {
+	check(lab.AddTAP(name))
+	check(lab.OnLink(name, func(link netlink.Link) error { return netlink.LinkSetTxQLen(link, queue) }))
+	check(lab.SetUp(name, true))
 }
 
 // device is a kind of link between the sender and the subject. The sender always
@@ -93,7 +94,7 @@ type device struct {
 }
 
 var (
-	tapDevice  = device{func() { addTAP(1000) }, []string{"--tap", tap}, newTAPStack}
+	tapDevice  = device{func() { addTAP(tap, 1000) }, []string{"--tap", tap}, newTAPStack}
 	vethDevice = device{addVeth, []string{"--interface", port}, func(s subject) *stack.Stack {
 		return newStack(s, must(tapdev.OpenInterface(port, tapdev.Options{})), ownAddress)
 	}}
@@ -111,7 +112,7 @@ func newTAPStack(s subject) *stack.Stack {
 	} else {
 		file := must(lab.OpenTAP(tap))
 		defer file.Close()
-		link = must(fdbased.New(&fdbased.Options{FDs: []int{must(unix.Dup(int(file.Fd())))}, MTU: 1500, EthernetHeader: true, Address: "\x02\x00\x00\x00\x00\x02"}))
+		link = must(fdbased.New(&fdbased.Options{FDs: []int{must(unix.Dup(int(file.Fd())))}, MTU: 1500, EthernetHeader: true, Address: ownMAC}))
 	}
 	check(lab.AwaitRunning(tap))
 	return newStack(s, link, ownAddress)

@@ -32,7 +32,7 @@ const (
 func answerWindow(groups int) time.Duration { return time.Duration(groups) * 20 * time.Microsecond }
 
 func measureJoin(s subject, groups int) figures {
-	switch addTAP(1000); s {
+	switch addTAP(tap, 1000); s {
 	case linux:
 		return measureKernelJoin(groups)
 	case binary:
@@ -116,14 +116,21 @@ func measureKernelJoin(groups int) figures {
 	link := must(net.InterfaceByName("eth0"))
 	awaitQuiet("peer")
 
-	var sockets []*ipv6.PacketConn
+	sockets := kernelSockets(groups)
 	start, cpu := received("peer"), cpuTime(os.Getpid())
 	for i := range groups {
-		if i%250 == 0 { // A socket's memory for options is small.
-			sockets = append(sockets, ipv6.NewPacketConn(must(net.ListenPacket("udp6", "[::]:0"))))
-		}
-		check(sockets[len(sockets)-1].JoinGroup(link, &net.UDPAddr{IP: nthGroup(i).AsSlice()}))
+		check(sockets[i/groupsASocket].JoinGroup(link, &net.UDPAddr{IP: nthGroup(i).AsSlice()}))
 	}
 	defer runtime.KeepAlive(sockets)
 	return settle("peer", os.Getpid(), groups, cpu, start)
+}
+
+// groupsASocket is low, as a kernel socket's memory for options is small.
+const groupsASocket = 250
+
+func kernelSockets(groups int) (sockets []*ipv6.PacketConn) {
+	for len(sockets)*groupsASocket < groups {
+		sockets = append(sockets, ipv6.NewPacketConn(must(net.ListenPacket("udp6", "[::]:0"))))
+	}
+	return sockets
 }

@@ -49,6 +49,11 @@ var jobs = map[string]func(subject, int) figures{
 	"bursty":           receiveJob{tapDevice, burstyStream}.measure,
 	"steady-interface": receiveJob{vethDevice, steadyStream}.measure,
 	"bursty-interface": receiveJob{vethDevice, burstyStream}.measure,
+	"forward":          forwardJob{burst: 50}.measure,
+	"forward-singly":   forwardJob{burst: 1}.measure,
+	"relay":            measureTAPRelay,
+	"hub":              measureHub,
+	"delay":            measureJoinDelay,
 	"stall":            measureStall,
 	"unicast":          measureUnicast,
 	"filter":           measureFilter,
@@ -64,8 +69,9 @@ func main() {
 		runChild(os.Args[1:])
 		return
 	}
-	repeat := flag.Int("repeat", 5, "measure each figure `N` times")
+	repeat := flag.Int("repeat", 3, "measure each figure `N` times")
 	only := flag.String("run", "", "run only the sections whose title matches `REGEXP`")
+	chart := flag.String("chart", "", "after a run of all sections, draw the chart into `FILE`")
 	flag.Parse()
 	pattern := must(regexp.Compile(*only))
 
@@ -77,10 +83,14 @@ func main() {
 	check(build.Run())
 
 	printMachine(*repeat)
+	var bars []bar
 	for _, s := range sections() {
 		if pattern.MatchString(s.title) {
-			s.print(measure(s.trials(), *repeat))
+			bars = append(bars, s.print(measure(s.trials(), *repeat))...)
 		}
+	}
+	if *chart != "" && *only == "" {
+		check(os.WriteFile(*chart, []byte(drawChart(bars)), 0o666))
 	}
 }
 

@@ -81,11 +81,13 @@ func injector(link *channel.Endpoint, firstSource, sources int) func(int) {
 	for i := range packets {
 		packets[i] = lab.Datagram(nthSource(firstSource+i*sources/len(packets)), channelGroup, make([]byte, payloadSize))[14:]
 	}
-	return func(i int) {
-		pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(packets[i%len(packets)])})
-		link.InjectInbound(ipv6.ProtocolNumber, pkt)
-		pkt.DecRef()
-	}
+	return func(i int) { inject(link, packets[i%len(packets)]) }
+}
+
+func inject(link *channel.Endpoint, packet []byte) {
+	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(packet)})
+	link.InjectInbound(ipv6.ProtocolNumber, pkt)
+	pkt.DecRef()
 }
 
 func measureFilter(_ subject, sources int) figures {

@@ -25,6 +25,8 @@ const (
 	answerDelay        = "during a General Query's answer, ms"
 
 	payloadSize = 1316
+	frameSize   = 14 + 40 + 8 + payloadSize
+	senderDelay = 50 * time.Millisecond // in which the receiver takes its readings
 	senderJob   = "send"
 )
 
@@ -54,7 +56,7 @@ func runSender(args []string) {
 	wire, frame := must(lab.OpenWire(tap)), lab.Datagram(nthSource(0), channelGroup, make([]byte, payloadSize))
 	runtime.LockOSThread()
 	check(unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0))
-	next := clock(unix.CLOCK_MONOTONIC) + 50*time.Millisecond // The receiver takes its readings meanwhile.
+	next := clock(unix.CLOCK_MONOTONIC) + senderDelay
 	for i := range count {
 		if i%s.burst == 0 {
 			next = max(next+s.period, clock(unix.CLOCK_MONOTONIC))
@@ -128,7 +130,7 @@ func readTAP(file *os.File, f func(frame []byte)) {
 
 // measureStall sends a datagram each millisecond while the host is kept busy.
 func measureStall(s subject, groups int) figures {
-	addTAP(10_000)
+	addTAP(tap, 10_000)
 	socket, wire := newSocket(s, newTAPStack(s)), must(lab.OpenWire(tap))
 	socket.join(channelGroup)
 	var worst, read atomic.Int64

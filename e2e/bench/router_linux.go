@@ -34,7 +34,7 @@ func measureRouter(s subject, groups int) figures {
 		return measureBridge(frames, groups)
 	}
 
-	addTAP(len(frames))
+	addTAP(tap, len(frames))
 	mld := must(mldproto.InterfaceOf(newTAPStack(s), nic))
 	router, wire := must(mld.StartRouter(mldproto.RouterOptions{Limits: mldproto.RouterLimits{MaxGroups: noLimit}})), must(lab.OpenWire(tap))
 	polls := 0.0

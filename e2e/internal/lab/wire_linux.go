@@ -75,9 +75,17 @@ type Wire struct {
 // OpenWire opens a wire that can only write.
 func OpenWire(name string) (*Wire, error) { return openWire(name, 0) }
 
+// OpenListeningWire opens a wire that reads the frames that pass, either way.
+func OpenListeningWire(name string) (*Wire, error) { return openWire(name, unix.ETH_P_ALL) }
+
+// NetworkOrder returns n as the kernel's socket addresses hold it.
+func NetworkOrder(n uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
+}
+
 // Sniff opens a wire that also keeps the MLD messages that pass, either way.
 func Sniff(name string) (*Wire, error) {
-	w, err := openWire(name, unix.ETH_P_ALL)
+	w, err := OpenListeningWire(name)
 	if err == nil {
 		go w.read()
 	}
@@ -90,9 +98,8 @@ func openWire(name string, protocol uint16) (w *Wire, err error) {
 		if err != nil {
 			return fmt.Errorf("open a packet socket: %w", err)
 		}
-		networkOrder := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
 		err = cmp.Or(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 8<<20),
-			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder, Ifindex: link.Attrs().Index}))
+			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: NetworkOrder(protocol), Ifindex: link.Attrs().Index}))
 		if err != nil {
 			return errors.Join(err, unix.Close(fd))
 		}
