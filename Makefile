@@ -3,6 +3,11 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := $(CURDIR)/.tools/apidiff-$(APIDIFF_VERSION)/apidiff
+GOTESTSUM_VERSION := v1.12.3
+GOTESTSUM := $(CURDIR)/.tools/gotestsum-$(GOTESTSUM_VERSION)/gotestsum
+
+# This is go test with one line for each package, then each failure and each skip with its reason.
+TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json
 
 # The commit whose exported API must keep working.
 RELEASED := 8f5ec79
@@ -14,6 +19,7 @@ LIBRARY := ./mldproto/... ./stack/... ./tapdev/...
 
 VERSION ?= $(shell git describe --always --dirty 2>/dev/null)
 DIST ?= dist
+PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
@@ -21,12 +27,15 @@ SOAK_CHECKS ?= 50000
 
 test: unit e2e
 
-unit:
-	$(GO) test -race ./...
+unit: $(GOTESTSUM)
+	@$(TEST) -race -timeout 20m ./...
 
 # The tests mostly wait on protocol timers, so more run at once than there are cores.
-e2e:
-	cd e2e && $(GO) test -count=1 -p 1 -parallel 8 -timeout 20m -v ./...
+e2e: $(GOTESTSUM)
+	@cd e2e && $(TEST) -count=1 -p 1 -parallel 8 -timeout 20m ./...
+
+$(GOTESTSUM):
+	GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
 
 lint: $(GOLANGCI_LINT)
 	$(GO) vet ./...
@@ -61,21 +70,24 @@ cross:
 
 soak:
 	$(GO) test ./mldproto/internal/model -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
-	$(GO) test ./mldproto -run 'Converge|NeverInterrupted' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
+	$(GO) test ./mldproto -run 'Converge|NeverInterrupted|TreeOfProxies|DirectDeliveryIsInvisible' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
 
 fuzz:
-	$(GO) test ./mldproto/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
-	$(GO) test ./mldproto/internal/router -run '^$$' -fuzz FuzzReports -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
-	$(GO) test ./mldproto -run '^$$' -fuzz FuzzStack -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
-	$(GO) test ./cmd/runsc/internal/multicast -run '^$$' -fuzz FuzzOptions -fuzztime $(FUZZTIME) -fuzzminimizetime 5s
+	@set -e; for dir in $$($(GO) list ./...); do \
+		for target in $$($(GO) test -list '^Fuzz' $$dir | grep '^Fuzz'); do \
+			echo "$$target in $$dir"; \
+			$(GO) test $$dir -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 5s; \
+		done; \
+	done
 
 bench:
-	cd e2e && $(GO) run ./bench $(BENCHFLAGS)
+	cd e2e && $(GO) run ./bench -chart ../docs/performance.svg $(BENCHFLAGS)
 
 dist:
-	set -e; for arch in amd64 arm64; do \
-		CGO_ENABLED=0 GOOS=linux GOARCH=$$arch $(GO) build -trimpath -o $(DIST)/tapmld-linux-$$arch \
-			-ldflags '-s -w -X github.com/tapmld/tapmld/cmd/tapmld/internal/cli.release=$(VERSION)' ./cmd/tapmld; \
+	set -e; for platform in $(PLATFORMS); do \
+		export CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-}; \
+		$(GO) build -trimpath -o $(DIST)/tapmld-$$platform$$($(GO) env GOEXE) \
+			-ldflags '-s -w -X $(MODULE)/cmd/tapmld/internal/cli.release=$(VERSION)' ./cmd/tapmld; \
 	done
 
 # gVisor's sandbox with mldproto inside; see docs/sandbox.md.

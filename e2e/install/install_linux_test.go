@@ -2,6 +2,8 @@ package install
 
 import (
 	"debug/elf"
+	"debug/macho"
+	"debug/pe"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -67,6 +69,20 @@ func TestDistBinariesAreStaticAndRunTheDemo(t *testing.T) {
 				t.Errorf("version %q", version)
 			}
 		}
+	}
+
+	// These are built, and not run.
+	for arch, cpu := range map[string]macho.Cpu{"amd64": macho.CpuAmd64, "arm64": macho.CpuArm64} {
+		f, err := macho.Open(filepath.Join(dist, "tapmld-darwin-"+arch))
+		must(t, err)
+		if must(t, f.Close()); f.Cpu != cpu {
+			t.Errorf("the macOS binary for %s is for %v", arch, f.Cpu)
+		}
+	}
+	f, err := pe.Open(filepath.Join(dist, "tapmld-windows-amd64.exe"))
+	must(t, err)
+	if must(t, f.Close()); f.Machine != pe.IMAGE_FILE_MACHINE_AMD64 {
+		t.Errorf("the Windows binary is for machine %#x", f.Machine)
 	}
 }
 
