@@ -213,6 +213,35 @@ func TestRemovingABlockedLinkHoldsNoLockThatOthersNeed(t *testing.T) {
 	<-removed
 }
 
+// lingering waits for its reader when it is detached, as netstack's fdbased does.
+type lingering struct {
+	*testLink
+	finishReading func(call string)
+}
+
+func (l *lingering) Attach(dispatcher netstack.NetworkDispatcher) {
+	if l.testLink.Attach(dispatcher); dispatcher == nil {
+		l.finishReading("Attach")
+	}
+}
+
+func (l *lingering) Wait() { l.finishReading("Wait") }
+
+func TestALinkThatWaitsForItsReaderDoesNotDeadlockAGateway(t *testing.T) {
+	g := newGateway(t, faketime.NewManualClock())
+	var calls []string
+	finishReading := func(call string) {
+		g.Stack().FindNICNameFromID(stack.NIC) // Netstack's IPv6 does this for each packet.
+		calls = append(calls, call)
+	}
+	addLink(t, g, &lingering{newTestLink(), finishReading}, upstream)
+	addLink(t, g, &lingering{newTestLink(), finishReading}, downstream).Remove()
+	equal(t, "calls on removal", fmt.Sprint(calls), "[Attach]")
+	calls = nil
+	g.Close()
+	equal(t, "calls on closing", fmt.Sprint(calls), "[Attach Wait]")
+}
+
 func TestAThousandLinksComeAndGoAndLeaveNothingBehind(t *testing.T) {
 	const count = 1000
 	g, up, queued := newGateway(t, tcpip.NewStdClock()), newTestLink(), downstream
