@@ -165,6 +165,16 @@ func TestAnOwnDatagramGetsTheChecksumThatWasLeftToItsLink(t *testing.T) {
 	up.gets(withHopLimit(7, datagram("a", "G", []byte("hello"))))
 }
 
+func TestAForwardedDatagramGetsTheChecksumThatItsLinkLeftOut(t *testing.T) {
+	_, up, x, y := newTrio(t, plain, linkOptions{})
+	x.LinkEPCapabilities = stack.CapabilityRXChecksumOffload | stack.CapabilityTXChecksumOffload
+	without := stream("a", "G")
+	header.UDP(without[header.IPv6MinimumSize:]).SetChecksum(0)
+	x.inject(without)
+	y.inject(without) // This link vouches for nothing.
+	up.gets(withHopLimit(7, stream("a", "G")), withHopLimit(7, without))
+}
+
 func TestANarrowLinkDrawsPacketTooBigAndTheOthersAreServed(t *testing.T) {
 	g := newGateway(t, setup{}, plain)
 	up, x, y := g.addEthernet(10, ourMAC, linkOptions{Upstream: true}), g.add("x", linkOptions{}), g.add("y", linkOptions{})

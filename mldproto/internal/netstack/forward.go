@@ -31,6 +31,9 @@ func (nic *NIC) offerToProxy(ip ipHeader, pkt *stack.PacketBuffer) bool {
 	if p.Kind != proxy.Malformed && nic.node.IsHairpin() && port.Echoes.Claim(whole.AsSlice()[:p.Size]) {
 		p.Kind = proxy.Echo
 	}
+	if p.Kind == proxy.Data && pkt.RXChecksumValidated {
+		finishChecksum(whole) // The sender may be a netstack at the other end of a veth.
+	}
 	port.forward(&p, whole, origin{port, previousHop(pkt)})
 	switch p.Kind {
 	case proxy.Control, proxy.Malformed:
