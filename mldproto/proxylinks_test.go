@@ -198,6 +198,22 @@ func TestEveryWriteErrorIsACountedDrop(t *testing.T) {
 	up.carries(stream("a", "G"), "x y")
 }
 
+func TestAnOwnDatagramIsForwardedOnceThoughItsLinkIsBusy(t *testing.T) {
+	g, _, x, _ := newTrio(t, plain, linkOptions{})
+	g.addAddress(x.NIC(), "a")
+	g.pass(time.Minute)
+	conn := g.listen()
+	for hops, want := range map[int]string{1: "x", 8: "up"} {
+		x.setFault(func() tcpip.Error {
+			x.setFault(nil)
+			return &tcpip.ErrWouldBlock{}
+		})
+		_, err := conn.WriteWithInfo([]byte("hello"), at("G", port), mldproto.WriteInfo{NIC: x.NIC(), HopLimit: hops})
+		mldtest.Must(t, err)
+		mldtest.Equal(t, fmt.Sprint("links reached with hop limit ", hops), g.reached(), want)
+	}
+}
+
 func TestLinksComeAndGoUnderTraffic(t *testing.T) {
 	g := newGateway(t, setup{realClock: true}, plain)
 	up, x := g.add("up", linkOptions{Upstream: true}), g.add("x", linkOptions{})

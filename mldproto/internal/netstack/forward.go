@@ -44,11 +44,12 @@ func (nic *NIC) offerToProxy(ip ipHeader, pkt *stack.PacketBuffer) bool {
 }
 
 // shareWithProxy has the NIC's proxy, if it has one, forward what a socket of this
-// stack is sending, as if another node on the link had sent it.
-func (nic *NIC) shareWithProxy(r *stack.Route, pkt *stack.PacketBuffer) {
+// stack is sending, as if another node on the link had sent it. It reports whether
+// any other link gets the packet.
+func (nic *NIC) shareWithProxy(r *stack.Route, pkt *stack.PacketBuffer) bool {
 	port := nic.port.Load()
 	if port == nil || !header.IsV6MulticastAddress(r.RemoteAddress()) || !port.Heeds(r.RemoteAddress().As16()) {
-		return
+		return false
 	}
 	whole := contiguous(pkt, 0)
 	p := proxy.Inspect(whole.AsSlice())
@@ -58,7 +59,7 @@ func (nic *NIC) shareWithProxy(r *stack.Route, pkt *stack.PacketBuffer) {
 	if p.Kind == proxy.Data && !r.RequiresTXTransportChecksum() {
 		finishChecksum(whole)
 	}
-	port.forward(&p, whole, origin{})
+	return port.forward(&p, whole, origin{})
 }
 
 // fan is the room in which one packet's links are listed.
@@ -76,13 +77,14 @@ func (f *fan) release() {
 	fanPool.Put(f)
 }
 
-// forward sends a packet to the links that get it. It owns whole.
-func (port *Port) forward(p *proxy.Packet, whole *buffer.View, from origin) {
+// forward sends a packet to the links that get it, and reports whether there are
+// any. It owns whole.
+func (port *Port) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
 	f, _ := fanPool.Get().(*fan)
 	defer f.release()
 	if f.ports = port.Route(p, f.ports); len(f.ports) == 0 {
 		whole.Release()
-		return
+		return false
 	}
 	item := newParcel(p, whole, from)
 	for _, to := range f.ports {
@@ -97,6 +99,7 @@ func (port *Port) forward(p *proxy.Packet, whole *buffer.View, from origin) {
 	} else {
 		freeParcel(item)
 	}
+	return true
 }
 
 // contiguous returns a packet's bytes, from skip on, in one piece. It shares them

@@ -37,8 +37,12 @@ func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error 
 	if l.bars(r.RemoteAddress().As16()) {
 		return nil
 	}
-	l.nic.shareWithProxy(r, pkt)
-	return l.NetworkInterface.WritePacket(r, pkt)
+	forwarded := l.nic.shareWithProxy(r, pkt)
+	err := l.NetworkInterface.WritePacket(r, pkt)
+	if _, busy := err.(*tcpip.ErrWouldBlock); busy && forwarded {
+		return &tcpip.ErrNoBufferSpace{} // A socket would try again, and the other links would get each try.
+	}
+	return err
 }
 
 // WritePacketToRemote sends pending Reports ahead of a DAD probe. Behind a
