@@ -24,7 +24,7 @@ func newAttachment(n *nic, link netstack.LinkEndpoint, options Options, clock tc
 	if err != nil {
 		return nil, err
 	}
-	return &attachment{hostLink: hostLink{link, n, newAutoconfig(n, link, static, options, clock)}, static: static}, nil
+	return &attachment{hostLink: hostLink{LinkEndpoint: link, nic: n, config: newAutoconfig(n, link, static, options, clock)}, static: static}, nil
 }
 
 // attach makes a NIC of endpoint, which is a or a wrapper of it. The NIC is disabled

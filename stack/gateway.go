@@ -131,8 +131,8 @@ func (l *GatewayLink) Remove() { l.endpoint.remove() }
 // gatewayEndpoint is a gateway's link as netstack sees it.
 type gatewayEndpoint struct {
 	*attachment
-	gateway                 *Gateway
-	leaving, waited, closed atomic.Bool
+	gateway         *Gateway
+	leaving, closed atomic.Bool
 }
 
 func (e *gatewayEndpoint) remove() {
@@ -152,17 +152,6 @@ func (e *gatewayEndpoint) SetOnCloseAction(action func()) {
 	e.LinkEndpoint.SetOnCloseAction(action)
 }
 
-// Attach implements netstack.LinkEndpoint. It leaves detaching to Close. A link may
-// then wait for its reader, and netstack holds a lock that the reader may need.
-func (e *gatewayEndpoint) Attach(dispatcher netstack.NetworkDispatcher) {
-	if dispatcher != nil {
-		e.attachment.Attach(dispatcher)
-	}
-}
-
-// Wait implements netstack.LinkEndpoint. It leaves waiting to Close, for the same reason.
-func (e *gatewayEndpoint) Wait() { e.waited.Store(true) }
-
 // Close implements netstack.LinkEndpoint. Netstack calls it once the NIC is gone,
 // and holds no lock.
 func (e *gatewayEndpoint) Close() {
@@ -170,10 +159,6 @@ func (e *gatewayEndpoint) Close() {
 	if e.closed.Swap(true) {
 		return
 	}
-	e.attachment.Attach(nil)
-	if e.waited.Load() {
-		e.attachment.Wait()
-	}
-	e.config.stop(e.LinkEndpoint.Close)
+	e.config.stop(e.hostLink.Close)
 	e.gateway.links.remove(e.nic.id)
 }

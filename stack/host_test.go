@@ -138,3 +138,14 @@ func TestAdvertisementsGiveAddressesAndRoutes(t *testing.T) {
 	r.advertise(routerA, 0, medium, prefixOption("2001:db8:1::", onLink|autonomous, 0))
 	equal(t, "routes", r.routes(), static)
 }
+
+func TestALinkThatWaitsForItsReaderDoesNotDeadlockAHost(t *testing.T) {
+	var h *stack.Host
+	var calls []string
+	h = newHost(t, &lingering{newTestLink(), func(call string) {
+		h.Stack().FindNICNameFromID(stack.NIC) // Netstack's IPv6 does this for each packet.
+		calls = append(calls, call)
+	}}, stack.Options{SkipDAD: true})
+	h.Close()
+	equal(t, "calls on closing", fmt.Sprint(calls), "[Attach Wait]")
+}

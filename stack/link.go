@@ -1,6 +1,8 @@
 package stack
 
 import (
+	"sync/atomic"
+
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
@@ -16,6 +18,7 @@ type hostLink struct {
 	netstack.LinkEndpoint
 	nic    *nic
 	config *autoconfig
+	waited atomic.Bool
 }
 
 // MTU implements netstack.LinkEndpoint.
@@ -89,12 +92,25 @@ func (l *hostLink) loopBack(out *netstack.PacketBuffer) (int, tcpip.Error) {
 	return 1, nil
 }
 
-// Attach implements netstack.LinkEndpoint.
+// Attach implements netstack.LinkEndpoint. It leaves detaching to Close. A link may
+// then wait for its reader, and netstack holds a lock that the reader may need.
 func (l *hostLink) Attach(dispatcher netstack.NetworkDispatcher) {
 	if dispatcher != nil {
-		dispatcher = &ndpTap{dispatcher, l.config}
+		l.LinkEndpoint.Attach(&ndpTap{dispatcher, l.config})
 	}
-	l.LinkEndpoint.Attach(dispatcher)
+}
+
+// Wait implements netstack.LinkEndpoint. It leaves waiting to Close, for the same reason.
+func (l *hostLink) Wait() { l.waited.Store(true) }
+
+// Close implements netstack.LinkEndpoint. Netstack calls it once the NIC is gone,
+// and holds no lock.
+func (l *hostLink) Close() {
+	l.LinkEndpoint.Attach(nil)
+	if l.waited.Load() {
+		l.LinkEndpoint.Wait()
+	}
+	l.LinkEndpoint.Close()
 }
 
 // ndpTap is netstack as the user's link sees it.
