@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
@@ -20,9 +21,11 @@ const (
 // cannot query a peer that it has never heard. It starts when a Query is half an
 // interval overdue, and backs off until it speaks once in each interval.
 type announcer struct {
+	clock tcpip.Clock
+
 	mu          sync.Mutex
 	subscribers []func()
-	timer       *time.Timer   // nil until there is something to wait for
+	timer       tcpip.Timer   // nil until there is something to wait for
 	interval    time.Duration // the hub's, or zero
 	retry       time.Duration // the wait after the last announcement; zero if a Query has followed
 	stopped     bool
@@ -63,7 +66,7 @@ func (a *announcer) waitLocked(d time.Duration) {
 	switch {
 	case a.stopped:
 	case a.timer == nil:
-		a.timer = time.AfterFunc(d, a.announce)
+		a.timer = a.clock.AfterFunc(d, a.announce)
 	default:
 		a.timer.Reset(d)
 	}

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"sync"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
@@ -34,7 +35,7 @@ func NewLink(conn net.PacketConn, hub netip.AddrPort, options Options) (*Link, e
 	if hub.Port() != t.socket.port {
 		return nil, fmt.Errorf("the hub is on port %d and this peer on port %d, but they must use the same", hub.Port(), t.socket.port)
 	}
-	l := &Link{endpoint: newEndpoint(t, address), hub: address}
+	l := &Link{endpoint: newEndpoint(t, address), hub: address, announcer: announcer{clock: tcpip.NewStdClock()}}
 	t.start(l)
 	return l, nil
 }

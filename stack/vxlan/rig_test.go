@@ -128,6 +128,31 @@ func (c *conn) Close() error {
 	return nil
 }
 
+func (c *conn) tellHub(payload []byte) { must(c.WriteTo(payload, net.UDPAddrFromAddrPort(hubAt))) }
+
+// next returns the next datagram that matches.
+func (c *conn) next(matches func([]byte) bool) []byte {
+	c.vpn.t.Helper()
+	for timeout := time.After(patience); ; {
+		select {
+		case d := <-c.inbox:
+			if matches(d.payload) {
+				return d.payload
+			}
+		case <-timeout:
+			c.vpn.t.Fatalf("%v waited in vain for a datagram", c.at)
+		}
+	}
+}
+
+// querying returns the options of a hub that queries at this interval.
+func querying(interval time.Duration, robustness int) (o vxlan.HubOptions) {
+	o.Link.Proxy.Router = mldproto.RouterOptions{
+		Robustness: robustness, QueryInterval: interval, QueryResponseInterval: interval / 4, LastListenerQueryInterval: 20 * time.Millisecond,
+	}
+	return o
+}
+
 type hub struct {
 	*vxlan.Hub
 	gateway *stack.Gateway
@@ -167,13 +192,15 @@ type peer struct {
 	*stack.Host
 	t       testing.TB
 	address string
+	conn    *conn
 	link    *vxlan.Link
 	socket  *mldproto.Conn
 }
 
 // peer starts a host that has these addresses on its link.
 func (v *vpn) peer(address string, inner ...netip.Addr) peer {
-	p := peer{t: v.t, address: address, link: must(vxlan.NewLink(v.listen(address), hubAt, vxlan.Options{}))}
+	p := peer{t: v.t, address: address, conn: v.listen(address)}
+	p.link = must(vxlan.NewLink(p.conn, hubAt, vxlan.Options{}))
 	options := stack.Options{SkipDAD: true, MLD: quiet}
 	for _, a := range inner {
 		options.Addresses = append(options.Addresses, netip.PrefixFrom(a, 64))
