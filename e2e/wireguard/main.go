@@ -1,123 +1,90 @@
-// Wireguard carries source-specific multicast through a WireGuard tunnel, with
-// netstack on both ends. It needs no privilege and uses only loopback:
+// Wireguard brings multicast to every peer of a WireGuard VPN, with no change to
+// wireguard-go. It needs no privilege and uses only loopback:
 //
-//	go run -C e2e ./wireguard
+//	go run -C e2e ./wireguard [-vpn fd00::/64]
 //
-// The gateway is the querier, and sends only what its table wants. The client
-// joins (S, G), receives the stream and leaves, and the stream stops.
+// This file is the part to copy. vpn.go sets up WireGuard in the usual way, and
+// story.go has the peers join, send and leave.
 package main
 
 import (
-	"context"
-	"errors"
-	"fmt"
+	"flag"
 	"io"
 	"log"
-	"net"
 	"net/netip"
 	"os"
-	"time"
 
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
+	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
-const (
-	port  = 5001
-	burst = 20
+var (
+	source = netip.MustParseAddr("2001:db8::a")
+	mDNS   = netip.MustParseAddr("ff02::fb")
 )
-
-var source, group = netip.MustParseAddr("2001:db8::a"), netip.MustParseAddr("ff3e::1234")
 
 func main() {
-	if err := run(os.Stdout); err != nil {
+	var vpn netip.Prefix
+	flag.TextVar(&vpn, "vpn", netip.MustParsePrefix("10.0.0.0/24"), "the VPN's addresses, IPv4 or IPv6")
+	flag.Parse()
+	if err := run(os.Stdout, vpn); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func run(w io.Writer) error {
-	gateway, err := newPeer(netip.PrefixFrom(source, 64))
+// run defers each device's Close first, so that the device outlives what sends through it.
+func run(w io.Writer, vpn netip.Prefix) error {
+	center, err := newNode(vpn.Addr().Next())
 	if err != nil {
 		return err
 	}
-	defer gateway.close()
-	client, err := newPeer(netip.MustParsePrefix("2001:db8::2/64"))
+	defer center.Close()
+
+	// The hub is a gateway, and a socket inside the VPN.
+	gateway, err := stack.NewGateway(stack.GatewayOptions{Proxy: mldproto.ProxyOptions{Reflect: []netip.Addr{mDNS}}})
 	if err != nil {
 		return err
 	}
-	defer client.close()
-	if err := connect(client, gateway); err != nil {
+	defer gateway.Close()
+	hub, err := vxlan.NewHub(gateway, center.conn, vxlan.HubOptions{
+		Allow: []netip.Prefix{vpn},
+		Link:  stack.LinkOptions{Proxy: mldproto.ProxyLinkOptions{Router: mldproto.RouterOptions{ExplicitTracking: true}}},
+	})
+	if err != nil {
 		return err
 	}
+	defer hub.Close()
 
-	s := stream{w: w, client: client}
-	if s.router, err = gateway.host.MLD().StartRouter(mldproto.RouterOptions{LastListenerQueryInterval: 100 * time.Millisecond}); err != nil {
-		return err
-	}
-	if s.out, err = gateway.host.ListenUDP(0); err != nil {
-		return err
-	}
-	if s.in, err = client.host.ListenUDP(port); err != nil {
-		return err
-	}
-	return errors.Join(
-		s.step("before the join", mldproto.Include()),
-		s.step("after the join", mldproto.Include(source)),
-		s.step("after the leave", mldproto.Include()),
-	)
-}
-
-type stream struct {
-	w       io.Writer
-	router  *mldproto.Router
-	client  *peer
-	out, in *mldproto.Conn
-}
-
-// step sets the client's filter, offers the gateway a burst, and counts it.
-func (s stream) step(title string, f mldproto.Filter) error {
-	if err := s.in.SetFilter(stack.NIC, group, f); err != nil {
-		return err
-	}
-	if err := s.awaitTable(f.Admits(source)); err != nil {
-		return err
-	}
-	before := s.client.tun.datagrams.Load()
-	for range burst {
-		if !s.router.Wants(source, group) {
-			continue
-		}
-		if _, err := s.out.WriteTo([]byte("frame"), &net.UDPAddr{IP: group.AsSlice(), Port: port}); err != nil {
+	// Each peer is a host on a link to the hub. The first is the channels' source.
+	var peers []peer
+	for address := center.address.Next(); len(peers) < 4; address = address.Next() {
+		n, err := newNode(address)
+		if err != nil {
 			return err
 		}
-	}
-
-	received, want, patience := 0, 0, 300*time.Millisecond
-	if f.Admits(source) {
-		want, patience = burst, 10*time.Second
-	}
-	for err := s.in.SetReadDeadline(time.Now().Add(patience)); err == nil && received < burst; {
-		if _, _, err = s.in.ReadFrom(nil); err == nil {
-			received++
+		defer n.Close()
+		if err := connect(n, center); err != nil {
+			return err
 		}
-	}
-	tunnelled := int(s.client.tun.datagrams.Load() - before)
-	fmt.Fprintf(s.w, "%s: %d offered, %d through the tunnel, %d received\n", title, burst, tunnelled, received)
-	if tunnelled != want || received != want {
-		return fmt.Errorf("%s, %d datagrams should have come", title, want)
-	}
-	return nil
-}
-
-// awaitTable waits until the gateway has heard of the client's change.
-func (s stream) awaitTable(wanted bool) error {
-	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
-	defer cancel()
-	// The gateway's own groups are in the table too, so there is a first change.
-	for range s.router.Changes(ctx) {
-		if s.router.Wants(source, group) == wanted {
-			return nil
+		link, err := vxlan.NewLink(n.conn, netip.AddrPortFrom(center.address, vxlan.DefaultPort), vxlan.Options{})
+		if err != nil {
+			return err
 		}
+		options := stack.Options{SkipDAD: true}
+		if len(peers) == 0 {
+			options.Addresses = []netip.Prefix{netip.PrefixFrom(source, 64)}
+		}
+		host, err := stack.New(link, options)
+		if err != nil {
+			return err
+		}
+		defer host.Close()
+		socket, err := host.ListenUDP(port)
+		if err != nil {
+			return err
+		}
+		peers = append(peers, peer{address, host, socket})
 	}
-	return errors.New("the gateway did not hear the client")
+	return tell(w, hub, peers[0], peers[1:])
 }

@@ -1,17 +1,41 @@
 package main
 
 import (
+	"net/netip"
 	"strings"
 	"testing"
 )
 
-func TestAStreamCrossesTheTunnelOnlyWhileItIsWanted(t *testing.T) {
-	const want = `before the join: 20 offered, 0 through the tunnel, 0 received
-after the join: 20 offered, 20 through the tunnel, 20 received
-after the leave: 20 offered, 0 through the tunnel, 0 received
+const transcript = `10.0.0.3 joins ff3e::1, 10.0.0.4 joins ff3e::2, and 10.0.0.5 joins both.
+  10.0.0.2 sends 20 datagrams of 1316 bytes to ff3e::1:
+    10.0.0.3 is sent 20, and reads 26320 bytes
+    10.0.0.4 is sent  0, and reads     0 bytes
+    10.0.0.5 is sent 20, and reads 26320 bytes
+  10.0.0.2 sends 20 datagrams of 1316 bytes to ff3e::2:
+    10.0.0.3 is sent  0, and reads     0 bytes
+    10.0.0.4 is sent 20, and reads 26320 bytes
+    10.0.0.5 is sent 20, and reads 26320 bytes
+10.0.0.3 leaves ff3e::1.
+  10.0.0.2 sends 20 datagrams of 1316 bytes to ff3e::1:
+    10.0.0.3 is sent  0, and reads     0 bytes
+    10.0.0.4 is sent  0, and reads     0 bytes
+    10.0.0.5 is sent 20, and reads 26320 bytes
+All three join ff02::fb, which the hub reflects.
+  10.0.0.3 sends 20 datagrams of 1316 bytes to ff02::fb:
+    10.0.0.4 is sent 20, and reads 26320 bytes
+    10.0.0.5 is sent 20, and reads 26320 bytes
+10.0.0.5 shuts down.
+  10.0.0.2 sends 20 datagrams of 1316 bytes to ff3e::2:
+    10.0.0.3 is sent  0, and reads     0 bytes
+    10.0.0.4 is sent 20, and reads 26320 bytes
+    10.0.0.5 is sent  0, and reads     0 bytes
 `
-	var out strings.Builder
-	if err := run(&out); err != nil || out.String() != want {
-		t.Errorf("error %v, output:\n%s", err, &out)
+
+func TestOneWireGuardDeviceServesEveryPeer(t *testing.T) {
+	for vpn, start := range map[string]string{"10.0.0.0/24": "10.0.0.", "fd00::/64": "fd00::"} {
+		var out strings.Builder
+		if err := run(&out, netip.MustParsePrefix(vpn)); err != nil || out.String() != strings.ReplaceAll(transcript, "10.0.0.", start) {
+			t.Errorf("in %s: error %v, output:\n%s", vpn, err, &out)
+		}
 	}
 }
