@@ -1,6 +1,6 @@
-// Package demo is "tapmld demo": one story of source-specific multicast, told on
-// a Linux bridge in a private namespace, or failing that in memory. It changes
-// nothing outside its own process.
+// Package demo is "tapmld demo": a story of source-specific multicast, told on a
+// Linux bridge in a private namespace or failing that in memory, and a story of a
+// VPN's hub, told in memory. It changes nothing outside its own process.
 package demo
 
 import (
@@ -46,7 +46,7 @@ type network struct {
 // noTAP is why the story cannot be told on a bridge.
 type noTAP struct{ error }
 
-// Run tells the story to w. It fails if any count is wrong.
+// Run tells the story of source-specific multicast to w. It fails if any count is wrong.
 func Run(ctx context.Context, w io.Writer, inMemory bool) error {
 	if !inMemory {
 		var why noTAP
