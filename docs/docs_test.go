@@ -36,7 +36,7 @@ func TestEachRuleNamesTestsThatExist(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, page := range []string{"conformance.md", "host.md"} {
+	for _, page := range []string{"conformance.md", "host.md", "vpn.md"} {
 		named := find(t, page, "`(Test\\w+)`")
 		if len(named) == 0 {
 			t.Errorf("%s names no test", page)
