@@ -41,6 +41,13 @@ func newNode(address netip.Addr) (_ *node, err error) {
 	return n, nil
 }
 
+// Close takes the device down first, as wireguard-go's netstack panics if it is closed
+// while it answers a packet.
+func (n *node) Close() {
+	_ = n.Down() // Close tries again.
+	n.Device.Close()
+}
+
 // connect lets each of the two send from its own address and no other. That is what
 // keeps one peer from speaking for another.
 func connect(peer, hub *node) error {

@@ -20,7 +20,7 @@ import (
 // would triple the memory of a peer. Unicast goes to the MAC that was heard last.
 type endpoint struct {
 	tunnel     *tunnel
-	write      func([]byte) (int, error)
+	remote     destination
 	mtu        atomic.Uint32
 	remoteMAC  atomic.Pointer[mac]
 	dispatcher atomic.Pointer[netstack.NetworkDispatcher]
@@ -28,7 +28,7 @@ type endpoint struct {
 }
 
 func newEndpoint(t *tunnel, remote netip.Addr) *endpoint {
-	e := &endpoint{tunnel: t, write: t.socket.writerTo(remote)}
+	e := &endpoint{tunnel: t, remote: t.socket.destinationOf(remote)}
 	e.mtu.Store(t.MTU)
 	e.remoteMAC.Store(&mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff})
 	return e
@@ -69,7 +69,7 @@ func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 	defer datagramPool.Put(datagram)
 	for i, pkt := range pkts.AsSlice() {
 		*datagram = appendPacket(appendHeader((*datagram)[:0], e.tunnel.VNI), pkt)
-		if _, err := e.write(*datagram); err != nil {
+		if err := e.tunnel.socket.write(*datagram, e.remote); err != nil {
 			e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
 			return i, writeError(err)
 		}
@@ -97,14 +97,14 @@ func writeError(err error) tcpip.Error {
 
 // AddHeader implements netstack.LinkEndpoint.
 func (e *endpoint) AddHeader(pkt *netstack.PacketBuffer) {
-	to := e.destinationOf(pkt)
+	to := e.macFor(pkt)
 	ethernet := pkt.LinkHeader().Push(header.EthernetMinimumSize)
 	copy(ethernet, to[:])
 	copy(ethernet[len(to):], e.tunnel.mac[:])
 	binary.BigEndian.PutUint16(ethernet[2*len(to):], uint16(pkt.NetworkProtocolNumber))
 }
 
-func (e *endpoint) destinationOf(pkt *netstack.PacketBuffer) (to mac) {
+func (e *endpoint) macFor(pkt *netstack.PacketBuffer) (to mac) {
 	if copy(to[:], pkt.EgressRoute.RemoteLinkAddress) == len(to) {
 		return to
 	}

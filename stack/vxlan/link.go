@@ -14,7 +14,6 @@ import (
 // upstream link. It is safe for concurrent use.
 type Link struct {
 	*endpoint
-	hub       netip.Addr
 	announcer announcer
 	closing   sync.Once
 }
@@ -35,12 +34,12 @@ func NewLink(conn net.PacketConn, hub netip.AddrPort, options Options) (*Link, e
 	if hub.Port() != t.socket.port {
 		return nil, fmt.Errorf("the hub is on port %d and this peer on port %d, but they must use the same", hub.Port(), t.socket.port)
 	}
-	l := &Link{endpoint: newEndpoint(t, address), hub: address, announcer: announcer{clock: tcpip.NewStdClock()}}
+	l := &Link{endpoint: newEndpoint(t, address), announcer: announcer{clock: tcpip.NewStdClock()}}
 	t.start(l)
 	return l, nil
 }
 
-func (l *Link) hears(from netip.Addr) bool { return from == l.hub }
+func (l *Link) hears(from netip.Addr) bool { return from == l.remote.addrPort.Addr() }
 
 func (l *Link) receive(_ netip.Addr, f frame) {
 	if interval, ok := generalQueryInterval(f.ip()); ok {

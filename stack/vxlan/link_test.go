@@ -12,7 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/faketime"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
@@ -111,6 +114,32 @@ func TestLeavesAreSentBeforeCloseReturns(t *testing.T) {
 			t.Errorf("closing the %s left the socket open, or the error %v", name, link.Err())
 		}
 		hubConn.next(record(6)) // A closed socket can send no more.
+	}
+}
+
+func TestCloseWaitsForAWriteButNotForEver(t *testing.T) {
+	t.Parallel()
+	c, begun, release := (&vpn{t: t}).listen("10.0.0.2"), make(chan struct{}), make(chan struct{})
+	defer close(release)
+	c.beforeWrite = func(netip.Addr) error {
+		close(begun) // A second write would panic.
+		<-release
+		return nil
+	}
+	link := must(vxlan.NewLink(c, hubAt, vxlan.Options{}))
+	write := func() tcpip.Error {
+		var pkts netstack.PacketBufferList
+		pkts.PushBack(netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithData(join()[atDestinationMAC:])}))
+		defer pkts.DecRef()
+		_, err := link.WritePackets(pkts)
+		return err
+	}
+	go write()
+	<-begun
+	start := time.Now()
+	link.Close()
+	if waited, err := time.Since(start), write(); waited < time.Second || err == nil {
+		t.Errorf("Close waited %v, and the next write gave %v", waited, err)
 	}
 }
 

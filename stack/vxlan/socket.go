@@ -4,7 +4,12 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync"
+	"time"
 )
+
+// writePatience is how long closing waits for a write that it has not interrupted.
+const writePatience = time.Second
 
 // addrPortConn is the methods of a [net.UDPConn] that allocate nothing.
 type addrPortConn interface {
@@ -17,12 +22,14 @@ type socket struct {
 	conn net.PacketConn
 	fast addrPortConn // nil if conn has no such methods
 	port uint16       // every node listens on it
+
+	open sync.RWMutex // Each write holds it to read, and close takes it for good.
 }
 
-func newSocket(conn net.PacketConn) (socket, error) {
-	s := socket{conn: conn, port: addrPortOf(conn.LocalAddr()).Port()}
+func newSocket(conn net.PacketConn) (*socket, error) {
+	s := &socket{conn: conn, port: addrPortOf(conn.LocalAddr()).Port()}
 	if s.port == 0 {
-		return s, fmt.Errorf("the connection must listen on a UDP port, but its address is %v", conn.LocalAddr())
+		return nil, fmt.Errorf("the connection must listen on a UDP port, but its address is %v", conn.LocalAddr())
 	}
 	s.fast, _ = conn.(addrPortConn)
 	return s, nil
@@ -48,14 +55,43 @@ func (s *socket) read(b []byte) (int, netip.Addr, error) {
 	return n, addrPortOf(from).Addr().Unmap(), err
 }
 
-// writerTo returns a function that sends a datagram to a node.
-func (s *socket) writerTo(node netip.Addr) func([]byte) (int, error) {
+// destination is a node's address, in the forms that the two kinds of write take.
+type destination struct {
+	addrPort netip.AddrPort
+	udp      *net.UDPAddr
+}
+
+func (s *socket) destinationOf(node netip.Addr) destination {
 	to := netip.AddrPortFrom(node, s.port)
-	if s.fast != nil {
-		return func(b []byte) (int, error) { return s.fast.WriteToUDPAddrPort(b, to) }
+	return destination{to, net.UDPAddrFromAddrPort(to)}
+}
+
+func (s *socket) write(b []byte, to destination) (err error) {
+	if !s.open.TryRLock() {
+		return net.ErrClosed
 	}
-	udp := net.UDPAddrFromAddrPort(to)
-	return func(b []byte) (int, error) { return s.conn.WriteTo(b, udp) }
+	defer s.open.RUnlock()
+	if s.fast != nil {
+		_, err = s.fast.WriteToUDPAddrPort(b, to.addrPort)
+	} else {
+		_, err = s.conn.WriteTo(b, to.udp)
+	}
+	return err
+}
+
+// close waits for the writes that are under way, since wireguard-go panics if its device
+// is closed during one. It must be called only once.
+func (s *socket) close() {
+	_ = s.conn.Close() // There is nobody to tell.
+	idle := make(chan struct{})
+	go func() {
+		s.open.Lock()
+		close(idle)
+	}()
+	select {
+	case <-idle:
+	case <-time.After(writePatience):
+	}
 }
 
 // isNode reports whether a can be one node's address.

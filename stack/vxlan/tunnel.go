@@ -16,7 +16,7 @@ const maxDatagram = 1 << 16
 // tunnel is one end of a VXLAN segment: a socket, and the goroutine that reads it.
 type tunnel struct {
 	Options
-	socket socket
+	socket *socket
 	tally  tally
 
 	// All its links have one MAC. Netstack asks for its own form with every packet.
@@ -104,6 +104,6 @@ func (t *tunnel) reason() error {
 // close must be called only once.
 func (t *tunnel) close() {
 	t.end(net.ErrClosed)
-	_ = t.socket.conn.Close() // There is nobody to tell.
+	t.socket.close()
 	t.reader.Wait()
 }
