@@ -18,6 +18,7 @@ const firstMerge = 1 << 14
 type List struct {
 	rules    Rules
 	entries  []entry
+	covered  coverage
 	channels int
 	room     int // how many more sources may be added before the next merge
 
@@ -46,6 +47,7 @@ func NewList(rules Rules) *List {
 func (l *List) Clone() *List {
 	clone := *l
 	clone.entries, clone.blockLists, clone.blockIndex = slices.Clone(l.entries), slices.Clone(l.blockLists), maps.Clone(l.blockIndex)
+	clone.covered = l.covered.clone()
 	return &clone
 }
 
@@ -59,6 +61,10 @@ func (l *List) Add(c Channel) error {
 	}
 	l.channels++
 	e := entry{first: numberOf(c.Group), count: c.Count, exclude: c.Filter.Mode == mldproto.ModeExclude}
+	l.covered.add(e.span())
+	if err := l.rules.CheckTotals(l.covered.groups, 0); err != nil {
+		return err
+	}
 	if e.exclude {
 		e.source.low = uint64(l.blockList(c.Filter.Sources))
 	}
@@ -119,8 +125,7 @@ func (e *entry) absorb(next entry) bool {
 	return true
 }
 
-// merge joins the entries that differ only in their groups, checks the totals, and
-// leaves the entries sorted by their first group.
+// merge joins the entries that differ only in their groups, and checks the totals.
 func (l *List) merge() error {
 	slices.SortFunc(l.entries, compareKinds)
 	kept := l.entries[:0]
@@ -131,26 +136,19 @@ func (l *List) merge() error {
 	}
 	l.entries = kept
 
-	var groups, joins uint64
+	var joins uint64
 	for _, e := range l.entries {
 		if joins += uint64(e.count); e.exclude && e.source.low != 0 {
 			joins += uint64(e.count) * uint64(len(l.blockLists[e.source.low])-1)
 		}
 	}
-	if err := l.rules.CheckTotals(0, joins); err != nil {
-		return err
-	}
-	slices.SortFunc(l.entries, func(a, b entry) int { return a.first.compare(b.first) })
-	var run span
-	for i, e := range l.entries {
-		if before := run.size(); i > 0 && run.absorb(e.span()) {
-			groups += run.size() - before
-		} else {
-			run, groups = e.span(), groups+uint64(e.count)
-		}
-	}
-	// Merges are far apart, but one comes soon after the limit may have been passed.
+	// Merges are far apart, but one comes soon after the limit may have been passed. A
+	// step that would end just short of that goes all the way, which spares a large copy.
 	limit := l.rules.maxJoins()
-	l.room = max(firstMerge, min(4*len(l.entries), int(min(limit-joins+limit/16, math.MaxInt32))))
-	return l.rules.CheckTotals(groups, joins)
+	if l.room = int(min(limit-min(joins, limit)+limit/16, math.MaxInt32)); l.room > 8*len(l.entries) {
+		l.room = 4 * len(l.entries)
+	}
+	l.room = max(firstMerge, l.room)
+	l.covered.settle()
+	return l.rules.CheckTotals(l.covered.groups, joins)
 }

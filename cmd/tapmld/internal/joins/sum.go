@@ -12,6 +12,7 @@ func (l *List) Plan() (Plan, error) {
 	if err := l.merge(); err != nil {
 		return nil, err
 	}
+	slices.SortFunc(l.entries, func(a, b entry) int { return a.first.compare(b.first) })
 	var plan Plan
 	var open []entry // those that hold the group at
 	var at number
