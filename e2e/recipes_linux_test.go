@@ -35,6 +35,7 @@ var (
 // of its own. That has an eth0 and a br0, on both of which 2001:db8::a sends to
 // ff3e::1234: MPEG-TS in RTP to port 5004, and bare to 5001. A recipe that starts no
 // instance finds one running. Only its last command may run until it is interrupted.
+// The machine is 10.0.0.1 for a recipe that starts a hub there, and any other finds one.
 func TestEveryRecipeWorksPastedWhole(t *testing.T) {
 	require(t, unavailable)
 	needs(t, "bash", "ip")
@@ -62,6 +63,7 @@ func TestEveryRecipeWorksPastedWhole(t *testing.T) {
 // node does not own the source address, which a recipe may want for itself.
 func (n node) broadcast() {
 	s := n.kernelSocket(a, 0, fromAnyAddress)
+	must(n.T, s.SetMulticastHopLimit(8))
 	ts := strings.Repeat("G"+strings.Repeat("\xff", 187), 7)
 	go func() {
 		for sequence := uint16(0); ; sequence++ {
@@ -83,6 +85,13 @@ func paste(n node, recipe string) {
 		return netlink.AddrDel(l, &netlink.Addr{IPNet: &net.IPNet{IP: ip(a).AsSlice(), Mask: net.CIDRMask(64, 128)}})
 	})
 	source.broadcast()
+	if strings.Contains(recipe, "--peers 10.0.0.1") {
+		n.addIPv4("eth0", 1)
+	} else if strings.Contains(recipe, "--hub 10.0.0.1") {
+		n.addIPv4("eth0", 2)
+		source.addIPv4("eth0", 1)
+		source.proxy("--upstream eth0 --peers 10.0.0.1 --allow 10.0.0.0/24")
+	}
 	n.addKernelHost("port1", "fe80::a").broadcast()
 	n.hide("/run")
 	home, bin := shortDir(n.T), shortDir(n.T)

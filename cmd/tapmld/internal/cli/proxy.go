@@ -20,6 +20,7 @@ type proxyFlags struct {
 	config               gateway.Config
 	service              serviceFlags
 	policy               policyFlags
+	hub                  hubFlags
 	upstream, downstream []string
 	reflect, ssmMap      []string
 	skipDAD              bool
@@ -43,8 +44,8 @@ With --peers it is a hub: each allowed peer that runs "tapmld run --hub", or has
 VXLAN device, is a downstream link. That needs no privilege. VXLAN neither encrypts
 nor authenticates, so listen only inside a VPN.
 
-A flag that takes [LINK=] is for that link, where a peer is named by its address or
-a prefix. With no LINK, it is for every downstream link and peer.
+A flag that takes [LINK=] is for that link, and "peers" stands for each peer.
+With no LINK, it is for every downstream link and peer.
 
 ` + channelHelp + ` CHANNELS may also be [SOURCE@]GROUP/LENGTH. Ports do not matter to a proxy.
 
@@ -85,6 +86,7 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 	flags.SortFlags = false
 	flags.StringArrayVar(&f.upstream, "upstream", nil, "ask `LINK` for what the others want")
 	flags.StringArrayVar(&f.downstream, "downstream", nil, "query `LINK`, and forward to it what it wants")
+	f.hub.register(flags)
 	flags.StringArrayVar(&f.reflect, "reflect", nil, "copy the link-scope `GROUP`, such as mDNS's ff02::fb, between the downstream links")
 	flags.Var((*scopeFlag)(&f.config.Gateway.Proxy.MinScope), "min-scope", "forward no group below `SCOPE`: realm (the default), admin, site, organization, global or a number")
 	flags.StringArrayVar(&f.ssmMap, "ssm-map", nil, "give MLDv1 and any-source joins of `CHANNELS` the source that these name")
@@ -98,7 +100,13 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 
 // resolve checks the flags, and completes f.config from them.
 func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
+	if f.config.Hub, err = f.hub.resolve(cmd.Flags()); err != nil {
+		return err
+	}
 	names := slices.Concat(f.upstream, f.downstream)
+	if f.config.Hub != nil {
+		names = append(names, peersLink)
+	}
 	if err := cmp.Or(f.checkLinks(names), checkPositive(cmd.Flags()), checkDistinct(nil, f.service.files()...)); err != nil {
 		return err
 	}
@@ -118,32 +126,46 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if err := options.Proxy.Validate(); err != nil {
 		return err
 	}
-	policy, err := f.policy.resolve(layout{f.upstream, f.downstream, nil, *options})
+	return f.resolveLinks(names, *router)
+}
+
+// resolveLinks gives each device, and the hub, its settings.
+func (f *proxyFlags) resolveLinks(names []string, router mldproto.RouterOptions) error {
+	hub := f.config.Hub
+	policy, err := f.policy.resolve(layout{names, f.upstream, hub != nil, f.config.Gateway})
 	if err != nil {
 		return err
 	}
 	for i, name := range names {
-		d := gateway.Device{}
-		if d.Name, d.SkipDAD, d.Proxy.Upstream = name, f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
-			d.Proxy.Router = *router
+		var d gateway.Device
+		if d.SkipDAD, d.Proxy.Upstream = f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
+			d.Proxy.Router = router
 		}
-		f.config.Devices = append(f.config.Devices, policy.apply(d, netip.Addr{}))
+		if policy.apply(name, &d); hub != nil && name == peersLink {
+			hub.Link = d.LinkOptions
+		} else {
+			d.Name = name
+			f.config.Devices = append(f.config.Devices, d)
+		}
 	}
 	return nil
 }
 
 func (f *proxyFlags) checkLinks(names []string) error {
 	for i, name := range names {
-		if slices.Contains(names[:i], name) {
+		switch {
+		case slices.Contains(names[:i], name):
 			return fmt.Errorf("the link %q is given twice; each link has one part in a proxy", name)
-		} else if strings.Contains(name, ",") {
+		case name == "":
+			return errors.New("a link's name is empty")
+		case strings.Contains(name, ","):
 			return fmt.Errorf("%q looks like a list; give each link a flag of its own", name)
 		}
 	}
 	switch {
 	case len(f.upstream) > 1:
 		return errors.New("a proxy has one --upstream at most, as its links must form a tree")
-	case len(f.downstream) == 0:
+	case len(names) == len(f.upstream):
 		return errors.New("name a link to forward to with --downstream, or listen for peers with --peers")
 	}
 	return nil

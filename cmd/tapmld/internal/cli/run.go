@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/daemon"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
@@ -28,11 +29,12 @@ type runFlags struct {
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "run (--interface NAME | --tap NAME [--bridge BRIDGE]) [--join CHANNEL]...",
-		Short: "Receive channels on an interface or a TAP device",
+		Use:   "run (--interface NAME | --tap NAME [--bridge BRIDGE] | --hub ADDR[:PORT]) [--join CHANNEL]...",
+		Short: "Receive channels on an interface, on a TAP device or from a hub",
 		Long: `Runs a host that joins channels and receives them. With --interface it shares an
 existing interface with the machine, and changes nothing there. With --tap it
-creates the device, or attaches to one that exists and leaves it in place. Its
+creates the device, or attaches to one that exists and leaves it in place. With
+--hub it is a peer of "tapmld proxy --peers", and needs only a UDP socket. Its
 control socket appears once it is ready.
 
 ` + channelHelp + `
@@ -41,6 +43,7 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
 		Example: `  tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
   tapmld run --interface eth0 --join-file channels.m3u --output-dir recordings
   tapmld run --tap tap0 --bridge br0 --addr 2001:db8::2/64 --join ff05::1:0+1000
+  tapmld run --hub 10.0.0.1 --join 2001:db8::a@ff3e::1234 --output -
   tapmld run --interface eth0 --querier --query-interval 30`,
 		Args:              noArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -77,7 +80,7 @@ func (f *runFlags) register(cmd *cobra.Command) {
 // resolve checks the flags, and completes f.config from them.
 func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	c := &f.config
-	if c.Link, err = f.link.resolve(); err != nil {
+	if c.Link, err = f.link.resolve(cmd.Flags()); err != nil {
 		return err
 	}
 	c.JoinFiles = slices.DeleteFunc(c.JoinFiles, func(path string) bool { return path == "" })
@@ -106,7 +109,10 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 }
 
 // linkFlags chooses the link of run.
-type linkFlags struct{ tap, bridge, iface, mac string }
+type linkFlags struct {
+	tap, bridge, iface, mac string
+	peer                    peerFlags
+}
 
 func (f *linkFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
@@ -114,9 +120,19 @@ func (f *linkFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.tap, "tap", "", "use the TAP device `NAME`; making one needs CAP_NET_ADMIN")
 	flags.StringVar(&f.bridge, "bridge", "", "attach the TAP device to `BRIDGE`")
 	flags.StringVar(&f.mac, "mac", "", "the host's `MAC` address (default: the interface's, or one made from the TAP's)")
+	f.peer.register(flags)
 }
 
-func (f *linkFlags) resolve() (links.Spec, error) {
+func (f *linkFlags) resolve(flags *pflag.FlagSet) (links.Spec, error) {
+	if f.peer.hub != "" {
+		if f.tap+f.iface+f.bridge+f.mac != "" {
+			return links.Spec{}, errors.New("--hub uses no device, so it takes no --tap, --interface, --bridge or --mac")
+		}
+		return f.peer.resolve()
+	}
+	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu"); err != nil {
+		return links.Spec{}, err
+	}
 	mac, err := parseMAC(f.mac)
 	switch options := (tapdev.Options{MAC: mac, Bridge: f.bridge}); {
 	case err != nil:
@@ -130,5 +146,5 @@ func (f *linkFlags) resolve() (links.Spec, error) {
 	case f.iface != "":
 		return links.Interface(f.iface, options), nil
 	}
-	return links.Spec{}, errors.New("name the device with --tap or --interface, such as --interface eth0")
+	return links.Spec{}, errors.New("name the device with --tap or --interface, such as --interface eth0, or a hub with --hub")
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/mldproto"
+	"github.com/tapmld/tapmld/stack"
 )
 
 // maxStatic bounds the groups of one --static.
@@ -20,7 +21,7 @@ type setting struct {
 	flag, usage string
 	reach       reach
 	isSwitch    bool // its value is just the link
-	parse       func(value string, to selector, l layout) (change, error)
+	parse       func(value, link string, options stack.GatewayOptions) (change, error)
 }
 
 // reach is the links that a setting can be for.
@@ -39,16 +40,16 @@ var settings = [...]setting{
 	{"deny-channel", "keep `[LINK=]CHANNELS` from crossing the link, even if they are allowed", anyLink, false, parseDenied},
 	{"max-groups", "give the link at most `[LINK=]N` groups at a time", downstreamLinks, false, parseGroupLimit},
 	{"static", "forward `[LINK=]CHANNEL` to the link whether or not anyone joins it", downstreamLinks, false, parseStatic},
-	{"fast-leave", "stop a stream as soon as the last listener on `LINK` leaves", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.Router.ExplicitTracking = true })},
-	{"always-forward", "forward even while another router is the querier on `LINK`", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.AlwaysForward = true })},
+	{"fast-leave", "stop a stream as soon as its last listener leaves", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.Router.ExplicitTracking = true })},
+	{"always-forward", "forward even while another router is the querier", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.AlwaysForward = true })},
 	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, false, parseLinkAddress},
 	{"mac", "use the address `LINK=MAC` on a device", devices, false, parseLinkMAC},
 	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, false, parseBridge},
-	{"wait", "wait for `LINK` to appear, and make no TAP device in its place", devices, true, always(func(d *gateway.Device) { d.Wait = true })},
+	{"wait", "wait for a missing device to appear, and make no TAP device in its place", devices, true, always(func(d *gateway.Device) { d.Wait = true })},
 }
 
-func always(c change) func(string, selector, layout) (change, error) {
-	return func(string, selector, layout) (change, error) { return c, nil }
+func always(c change) func(string, string, stack.GatewayOptions) (change, error) {
+	return func(string, string, stack.GatewayOptions) (change, error) { return c, nil }
 }
 
 // parseChannels returns the channels that text takes, and those among them that it blocks.
@@ -77,22 +78,22 @@ func checkZone(zone, link string) error {
 	return joins.CheckZone(zone, link)
 }
 
-func parseAllowed(text string, to selector, _ layout) (change, error) {
-	taken, blocked, err := parseChannels(text, to.device)
+func parseAllowed(text, link string, _ stack.GatewayOptions) (change, error) {
+	taken, blocked, err := parseChannels(text, link)
 	return func(d *gateway.Device) {
 		d.Proxy.Allow, d.Proxy.Deny = append(d.Proxy.Allow, taken...), append(d.Proxy.Deny, blocked...)
 	}, err
 }
 
-func parseDenied(text string, to selector, _ layout) (change, error) {
-	taken, blocked, err := parseChannels(text, to.device)
+func parseDenied(text, link string, _ stack.GatewayOptions) (change, error) {
+	taken, blocked, err := parseChannels(text, link)
 	if len(blocked) > 0 {
 		err = errors.New("a source cannot be spared from a denial; give the sources that may pass to --allow-channel")
 	}
 	return func(d *gateway.Device) { d.Proxy.Deny = append(d.Proxy.Deny, taken...) }, err
 }
 
-func parseGroupLimit(text string, _ selector, _ layout) (change, error) {
+func parseGroupLimit(text, _ string, _ stack.GatewayOptions) (change, error) {
 	n, err := parseInt(text)
 	if err != nil || n < 1 {
 		return nil, fmt.Errorf("%q is not a number of groups, from 1 up", text)
@@ -101,19 +102,19 @@ func parseGroupLimit(text string, _ selector, _ layout) (change, error) {
 }
 
 // parseStatic refuses now what the library would refuse when a link appears.
-func parseStatic(text string, to selector, l layout) (change, error) {
+func parseStatic(text, link string, options stack.GatewayOptions) (change, error) {
 	c, err := joins.Parse(text)
-	if err = cmp.Or(err, checkZone(c.Zone, to.device)); err != nil {
+	if err = cmp.Or(err, checkZone(c.Zone, link)); err != nil {
 		return nil, err
 	} else if c.Count > maxStatic {
 		return nil, fmt.Errorf("a static join has at most %d groups", maxStatic)
 	}
 	var static []mldproto.Membership
 	for group := range c.Groups() {
-		if scopeOf(group) < cmp.Or(l.options.Proxy.MinScope, realmScope) && !slices.Contains(l.options.Proxy.Reflect, group) {
+		if scopeOf(group) < cmp.Or(options.Proxy.MinScope, realmScope) && !slices.Contains(options.Proxy.Reflect, group) {
 			return nil, fmt.Errorf("%v is below --min-scope, and is not given to --reflect", group)
 		}
-		if err := (joins.Rules{MLD: l.options.MLD}).CheckWants(group, joins.Wants{{Filter: c.Filter}}); err != nil {
+		if err := (joins.Rules{MLD: options.MLD}).CheckWants(group, joins.Wants{{Filter: c.Filter}}); err != nil {
 			return nil, err
 		}
 		static = append(static, mldproto.Membership{Group: group, Filter: c.Filter})
@@ -123,9 +124,9 @@ func parseStatic(text string, to selector, l layout) (change, error) {
 
 func scopeOf(group netip.Addr) int { return int(group.As16()[1] & 0xf) }
 
-func parseLinkAddress(text string, to selector, _ layout) (change, error) {
-	p, err := parseAddress(text, to.device)
-	if err == nil && to == (selector{}) && !p.Addr().IsLinkLocalUnicast() {
+func parseLinkAddress(text, link string, _ stack.GatewayOptions) (change, error) {
+	p, err := parseAddress(text, link)
+	if err == nil && link == "" && !p.Addr().IsLinkLocalUnicast() {
 		err = fmt.Errorf("only a link-local address can be on every link; name one, as in --addr LINK=%v", p)
 	}
 	return func(d *gateway.Device) {
@@ -135,11 +136,11 @@ func parseLinkAddress(text string, to selector, _ layout) (change, error) {
 	}, err
 }
 
-func parseLinkMAC(text string, _ selector, _ layout) (change, error) {
+func parseLinkMAC(text, _ string, _ stack.GatewayOptions) (change, error) {
 	mac, err := parseMAC(text)
 	return func(d *gateway.Device) { d.Open.MAC = mac }, err
 }
 
-func parseBridge(name string, _ selector, _ layout) (change, error) {
+func parseBridge(name, _ string, _ stack.GatewayOptions) (change, error) {
 	return func(d *gateway.Device) { d.Open.Bridge = name }, nil
 }

@@ -9,8 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
 )
 
 const (
@@ -19,15 +20,6 @@ const (
 	// maxPath is the shortest limit among the systems' socket addresses.
 	maxPath = 103
 )
-
-// defaultDirs is where control sockets are kept, in order of preference.
-func defaultDirs() []string {
-	dirs := []string{systemDir, filepath.Join(os.TempDir(), fmt.Sprintf("tapmld-%d", os.Getuid()))}
-	if runtime := os.Getenv("XDG_RUNTIME_DIR"); runtime != "" {
-		return append([]string{filepath.Join(runtime, "tapmld")}, dirs...)
-	}
-	return dirs
-}
 
 // DefaultPath returns the socket's path for an instance on the named link, and
 // makes its directory.
@@ -53,7 +45,7 @@ func discover(dirs []string) (string, error) {
 			hint = "one that another user runs in " + dir + " needs sudo"
 		}
 		for _, entry := range entries {
-			if path := filepath.Join(dir, entry.Name()); entry.Type() == fs.ModeSocket && !isRefused(knock(path)) {
+			if path := filepath.Join(dir, entry.Name()); entry.Type() == fs.ModeSocket && !errno.IsRefused(knock(path)) {
 				live = append(live, path)
 			}
 		}
@@ -85,8 +77,6 @@ func knock(path string) error {
 	return conn.Close()
 }
 
-func isRefused(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) }
-
 // Vacate makes sure that a socket can be put at path. It removes a socket that
 // a dead instance left, and nothing else.
 func Vacate(path string) error {
@@ -104,7 +94,7 @@ func Vacate(path string) error {
 		return err
 	case info.Mode().Type() != fs.ModeSocket:
 		return fmt.Errorf("%s exists and is not a socket; give --control another path", path)
-	case !isRefused(knock(path)):
+	case !errno.IsRefused(knock(path)):
 		return fmt.Errorf("the control socket %s is in use; stop that instance, or give --control another path", path)
 	}
 	return os.Remove(path)
@@ -120,7 +110,7 @@ func Open(ctx context.Context, path string) (net.Listener, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the control socket: %w", err)
 	}
-	if err := os.Chmod(path, 0o600); err != nil {
+	if err := makePrivate(path); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil

@@ -75,11 +75,11 @@ type DroppedPacket struct {
 
 // Hub is where a proxy listens for peers.
 type Hub struct {
-	Address  netip.AddrPort `json:"address"`
-	VNI      uint32         `json:"vni"`
+	Tunnel
 	Allow    []netip.Prefix `json:"allow"`
 	Peers    int            `json:"peers"`
 	MaxPeers int            `json:"max_peers"`
+	Drops    []Drop         `json:"drops"`
 }
 
 // Series is the numbers that metrics give one label: those of a link, or of several

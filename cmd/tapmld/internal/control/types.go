@@ -45,7 +45,8 @@ const (
 type Link struct {
 	Kind string `json:"kind"`
 	*LinkState
-	LastVLAN uint16 `json:"last_other_vlan,omitempty"`
+	LastVLAN uint16  `json:"last_other_vlan,omitempty"`
+	Tunnel   *Tunnel `json:"vxlan,omitempty"` // for the link to a hub
 }
 
 // LinkState is what the kernel says of a device. Forwarding is about its port in

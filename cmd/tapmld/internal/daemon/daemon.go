@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
@@ -69,7 +70,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 		<-link.Done()
 		p.Fail(fmt.Errorf("%w; start again to go on receiving", link.Err()))
 	}()
-	if err := p.Claim(ctx, c.Link.Name, traffic.PCAP); err != nil {
+	if err := p.Claim(ctx, instanceName(c.Link.Name, link), traffic.PCAP); err != nil {
 		return nil, err
 	}
 	output, err := openOutput(c, p)
@@ -89,4 +90,16 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 	r := reporter{n, sockets, output}
 	p.Watch(r.overflowProblem)
 	return instance{n, &sender{host: n.host, rules: rules}, s, r}, nil
+}
+
+// instanceName tells apart the peers on one machine, whose links have the same name.
+func instanceName(linkName string, link links.Link) string {
+	switch t := link.Status().Tunnel; {
+	case t == nil:
+		return linkName
+	case t.Local.Addr().IsUnspecified():
+		return "peer"
+	default:
+		return "peer-" + strings.ReplaceAll(t.Local.Addr().WithZone("").String(), ":", "-") // Windows allows no colon.
+	}
 }

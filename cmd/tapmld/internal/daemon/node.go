@@ -45,8 +45,12 @@ func (n *node) Events(ctx context.Context) iter.Seq[control.Event] {
 
 // Summary implements service.Instance.
 func (n *node) Summary() []slog.Attr {
+	link := slog.String(n.link.Status().Kind, n.name)
+	if t := n.link.Status().Tunnel; t != nil {
+		link = slog.Group("", "hub", t.Hub.String(), "local", t.Local.String())
+	}
 	return []slog.Attr{
-		slog.String(n.link.Status().Kind, n.name),
+		link,
 		slog.String("mac", n.link.LinkAddress().String()),
 		slog.Any("addresses", n.host.Addresses()),
 	}

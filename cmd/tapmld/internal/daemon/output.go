@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
@@ -29,7 +30,7 @@ func openOutput(c Config, p *service.Process) (*output, error) {
 			return nil, fmt.Errorf("--%s: %w", flag, err)
 		}
 		return p.Spool(flag, target, outputSpool, func(err error) {
-			if service.ReaderHasGone(err) {
+			if errno.IsBrokenPipe(err) {
 				p.Stop() // A player that quits is no failure.
 			}
 			p.Fail(fmt.Errorf("--%s: %w", flag, err))

@@ -4,21 +4,22 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/mldproto"
 )
+
+// The types of this file turn readings of counters into rates and times, so that no
+// packet has to pay for those. A count may go down, as it does when a device comes back.
 
 const samplePeriod = time.Second
 
-// activity turns readings of a link's counters into rates, and into the time of the
-// last drop for each reason.
-type activity struct {
+// rates has a link's rates over the last second or two.
+type rates struct {
 	mu                   sync.Mutex
 	older, newer, latest reading // The first two are about samplePeriod apart.
-	drops                map[string]lastDrop
 }
 
 type reading struct {
@@ -26,42 +27,58 @@ type reading struct {
 	received, forwarded, bytes uint64
 }
 
-type lastDrop struct {
-	packets uint64
-	at      time.Time
+func (r *rates) observe(now time.Time, c mldproto.ProxyLinkCounters) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.latest = (reading{now, c.Received, c.Forwarded, c.ForwardedBytes}); r.newer.at.IsZero() {
+		r.older.at, r.newer.at = now, now
+	} else if now.Sub(r.newer.at) >= samplePeriod {
+		r.older, r.newer = r.newer, r.latest
+	}
 }
 
-// observe takes a reading, and returns it. It calls read with its lock held, so that
-// readings come in order.
-func (a *activity) observe(now time.Time, read func() (*port, map[string]uint64)) (*port, map[string]uint64) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	p, counters := read()
-	if a.drops == nil {
-		a.drops, a.older.at, a.newer.at = map[string]lastDrop{}, now, now
+// describe fills in the rates of l.
+func (r *rates) describe(l *control.ProxyLink) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	seconds := max(r.latest.at.Sub(r.older.at), samplePeriod).Seconds()
+	rate := func(from, to uint64) float64 { return math.Round(10*float64(to-min(from, to))/seconds) / 10 }
+	l.ReceivedRate, l.ForwardedRate = rate(r.older.received, r.latest.received), rate(r.older.forwarded, r.latest.forwarded)
+	l.BitRate = math.Round(8 * rate(r.older.bytes, r.latest.bytes))
+}
+
+// losses has the time of the last drop for each reason.
+type losses[Reason ~string] struct {
+	mu   sync.Mutex
+	last map[Reason]loss
+}
+
+type loss struct {
+	count uint64
+	at    time.Time
+}
+
+func (l *losses[Reason]) observe(now time.Time, counts map[Reason]uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.last == nil {
+		l.last = map[Reason]loss{}
 	}
-	a.latest = reading{now, counters[control.PacketsReceived], counters[control.PacketsForwarded], counters[control.BytesForwarded]}
-	if now.Sub(a.newer.at) >= samplePeriod*9/10 { // A tick may come a little sooner than the last did.
-		a.older, a.newer = a.newer, a.latest
-	}
-	for name, n := range counters {
-		if reason, ok := strings.CutPrefix(name, control.PacketsDropped); ok && n > a.drops[reason].packets {
-			a.drops[reason] = lastDrop{n, now}
+	for reason, n := range counts {
+		if last := l.last[reason]; n > last.count {
+			l.last[reason] = loss{n, now}
+		} else if n < last.count {
+			l.last[reason] = loss{n, last.at}
 		}
 	}
-	return p, counters
 }
 
-// describe fills in l as of the latest reading.
-func (a *activity) describe(l *control.ProxyLink) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	seconds := max(a.latest.at.Sub(a.older.at), samplePeriod).Seconds()
-	rate := func(count uint64) float64 { return math.Round(10*float64(count)/seconds) / 10 }
-	l.ReceivedRate, l.ForwardedRate = rate(a.latest.received-a.older.received), rate(a.latest.forwarded-a.older.forwarded)
-	l.BitRate = math.Round(rate(8 * (a.latest.bytes - a.older.bytes)))
-	l.Drops = control.Map(slices.Sorted(maps.Keys(a.drops)), func(reason string) control.Drop {
-		d := a.drops[reason]
-		return control.Drop{Reason: reason, Packets: d.packets, Idle: control.InSeconds(max(0, a.latest.at.Sub(d.at)))}
+// describe takes each total from the counter whose name is the prefix and the reason.
+func (l *losses[Reason]) describe(now time.Time, prefix string, counters map[string]uint64) []control.Drop {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return control.Map(slices.Sorted(maps.Keys(l.last)), func(reason Reason) control.Drop {
+		idle := max(0, now.Sub(l.last[reason].at))
+		return control.Drop{Reason: string(reason), Packets: counters[prefix+string(reason)], Idle: control.InSeconds(idle)}
 	})
 }

@@ -20,7 +20,7 @@ import (
 // lookInterval is how often a device that is missing is looked for.
 const lookInterval = 250 * time.Millisecond
 
-// Device is the settings of a link. A peer has only the first.
+// Device is the settings of a link that is a TAP device or an interface.
 type Device struct {
 	stack.LinkOptions
 	Open tapdev.Options
@@ -105,14 +105,7 @@ func (k *keeper) keep(ctx context.Context, ready chan<- error) {
 
 // await returns nil if ctx ends first.
 func (k *keeper) await(ctx context.Context) *port {
-	tick := time.NewTicker(lookInterval)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-tick.C:
-		}
+	for pause(ctx, lookInterval) {
 		var p *port
 		link, err := links.Device(k.Name, k.Open, false)
 		if err == nil {
@@ -123,6 +116,7 @@ func (k *keeper) await(ctx context.Context) *port {
 			return p
 		}
 	}
+	return nil
 }
 
 func (k *keeper) attach(link links.Link) (*port, error) {

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"maps"
 	"sync"
+	"time"
 
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
+	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
 
@@ -31,7 +33,8 @@ func (p *port) counters() map[string]uint64 {
 // often it vanishes, or a peer for as long as it is heard.
 type entry struct {
 	name, role string
-	activity   activity
+	rates      rates
+	losses     losses[mldproto.ProxyReason]
 
 	mu      sync.Mutex
 	port    *port             // nil while the device is missing
@@ -62,6 +65,18 @@ func (e *entry) read() (*port, map[string]uint64) {
 		return nil, sum(map[string]uint64{}, e.past)
 	}
 	return e.port, sum(e.port.counters(), e.past)
+}
+
+// observe is done every second for every link, so it reads only the counters of packets.
+func (e *entry) observe(now time.Time) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	var c mldproto.ProxyLinkCounters
+	if e.port != nil {
+		c = e.port.Counters()
+	}
+	e.rates.observe(now, c)
+	e.losses.observe(now, c.Dropped)
 }
 
 func (e *entry) problem() (problem *control.Problem) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
@@ -21,6 +22,7 @@ type Config struct {
 	service.Config
 	Gateway stack.GatewayOptions
 	Devices []Device // the upstream one first
+	Hub     *Hub     // nil for none
 }
 
 // Run runs a proxy until ctx ends, which is no error, or until it fails. Either way
@@ -32,6 +34,7 @@ func Run(ctx context.Context, config Config) error {
 // instance is a proxy that has started.
 type instance struct {
 	roster *roster
+	hub    *hub // nil for none
 	rules  joins.Rules
 	log    *slog.Logger
 }
@@ -68,8 +71,38 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 			return nil, err
 		}
 	}
-	p.Go(func() { in.roster.sample(ctx) })
+	if c.Hub != nil {
+		if in.hub, err = c.Hub.start(ctx, p, g, in.roster, c.Log); err != nil {
+			return nil, err
+		}
+	}
+	p.Go(func() { in.sample(ctx) })
 	return in, nil
+}
+
+// sample reads the counters until ctx ends, for the rates and the times of drops.
+func (in *instance) sample(ctx context.Context) {
+	for {
+		for _, e := range in.roster.entries() {
+			e.observe(time.Now())
+		}
+		if in.hub != nil {
+			in.hub.observe(time.Now())
+		}
+		if !pause(ctx, samplePeriod) {
+			return
+		}
+	}
+}
+
+// pause returns false if ctx ends first.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
 }
 
 // Events implements control.Instance.
@@ -102,6 +135,9 @@ func (in *instance) Summary() []slog.Attr {
 	}
 	if downstream := names[control.RoleDownstream]; downstream != nil {
 		attrs = append(attrs, slog.Any("downstream", downstream))
+	}
+	if in.hub != nil {
+		attrs = append(attrs, slog.String("peers", in.hub.fixed.Local.String()))
 	}
 	return attrs
 }

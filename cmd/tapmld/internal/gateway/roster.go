@@ -1,10 +1,8 @@
 package gateway
 
 import (
-	"context"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
@@ -93,21 +91,4 @@ func (r *roster) series() (entries []*entry, of map[*entry]*control.Series, all 
 		of[e] = all[label]
 	}
 	return slices.Clone(r.list), of, all
-}
-
-// sample reads the links' counters until ctx ends, so that no packet has to pay for
-// rates or times.
-func (r *roster) sample(ctx context.Context) {
-	tick := time.NewTicker(samplePeriod)
-	defer tick.Stop()
-	for {
-		for _, e := range r.entries() {
-			e.activity.observe(time.Now(), e.read)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-	}
 }

@@ -29,6 +29,9 @@ func (in *instance) Status() control.Status {
 	}
 	status.Addresses, status.Ports, status.Sockets, status.Flows = control.List(status.Addresses), []uint16{}, []control.Socket{}, []control.Flow{}
 	status.Proxy, status.Counters = proxy, map[string]uint64{}
+	if in.hub != nil {
+		proxy.Hub, status.Counters = in.hub.status()
+	}
 	return status
 }
 
@@ -41,9 +44,12 @@ func peerAddress(l control.ProxyLink) (a netip.Addr) {
 }
 
 func (in *instance) describe(e *entry) (control.ProxyLink, *port) {
-	p, counters := e.activity.observe(time.Now(), e.read)
-	l := control.ProxyLink{Name: e.name, Role: e.role, Addresses: []netip.Prefix{}, Groups: []control.ProxyGroup{}, Problem: e.problem(), Counters: counters}
-	if e.activity.describe(&l); p == nil {
+	now := time.Now()
+	e.observe(now)
+	p, counters := e.read()
+	l := control.ProxyLink{Name: e.name, Role: e.role, Counters: counters, Drops: e.losses.describe(now, control.PacketsDropped, counters)}
+	e.rates.describe(&l)
+	if l.Addresses, l.Groups, l.Problem = []netip.Prefix{}, []control.ProxyGroup{}, e.problem(); p == nil {
 		return l, nil
 	}
 	s := p.Snapshot()

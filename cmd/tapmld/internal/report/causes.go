@@ -15,7 +15,7 @@ type cause struct{ text, fix string }
 // likeliestCause takes the first row that fits.
 func likeliestCause(s control.Status, quiet silence) cause {
 	for _, row := range []func(control.Status, silence) *cause{
-		deadLink, otherPort, otherSource, unconnected, noAddress, otherVLAN, rejectedQuerier, missingSource, olderVersion, noQuerier,
+		deadLink, otherPort, otherSource, unconnected, unheardHub, noAddress, otherVLAN, rejectedQuerier, missingSource, olderVersion, noQuerier,
 	} {
 		if c := row(s, quiet); c != nil {
 			return *c
@@ -25,7 +25,9 @@ func likeliestCause(s control.Status, quiet silence) cause {
 	if quiet.last != nil {
 		c = cause{"the source has stopped sending, or the path from it has failed", "check the source, and the routers between"}
 	}
-	if s.LastQuery == nil && !isQuerier(s) {
+	if s.Link.Tunnel != nil {
+		c.fix = "run tapmld show on the hub, which tells whether the stream reaches it and what it drops"
+	} else if s.LastQuery == nil && !isQuerier(s) {
 		c.fix += fmt.Sprintf("; no querier has been heard yet either, which can take %v", s.QueryInterval)
 	}
 	return c

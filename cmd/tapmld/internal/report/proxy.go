@@ -2,10 +2,12 @@ package report
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/mldproto"
 )
 
 // proxy writes the summary and the tables of "tapmld proxy", and returns the diagnosis.
@@ -62,7 +64,7 @@ func (p page) proxySummary(s control.Status) {
 		p.listener(s)
 	}
 	if h := s.Proxy.Hub; h != nil {
-		fmt.Fprintf(p, "Hub:\t%v, VNI %d, for %s; %d of at most %d peers\n", h.Address, h.VNI, list(p, h.Allow), h.Peers, h.MaxPeers)
+		fmt.Fprintf(p, "Hub:\t%v, VNI %d, for %s; %d of at most %d peers\n", h.Local, h.VNI, list(p, h.Allow), h.Peers, h.MaxPeers)
 	}
 }
 
@@ -120,12 +122,15 @@ func (p page) granted(g control.ProxyGroup) string {
 	return text
 }
 
+// harmless counts MLD messages that every healthy link has.
+var harmless = []string{control.DroppedPrefix + string(mldproto.DropUnspecifiedSource), control.DroppedPrefix + string(mldproto.DropNotForUs)}
+
 // notableCounters leaves out what the other tables have, and unless the page is whole,
-// the MLD messages that went well.
+// the MLD messages that are routine.
 func (p page) notableCounters(l control.ProxyLink) []string {
 	return without(nonZero(l.Counters), func(name string) bool {
 		kind, _, _ := strings.Cut(name, "_")
-		routine := kind == "queries" || kind == "reports" || kind == "dones" || name == control.BytesForwarded
+		routine := kind == "queries" || kind == "reports" || kind == "dones" || name == control.BytesForwarded || slices.Contains(harmless, name)
 		return kind == "packets" || routine && !p.whole
 	})
 }

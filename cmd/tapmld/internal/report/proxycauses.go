@@ -11,7 +11,8 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// recentDrop is how long a drop counts as a sign of what is wrong now.
+// recentDrop is how long a drop counts as a sign of what is wrong now, unless traffic
+// flows, as it does once the fault is fixed.
 const recentDrop control.Seconds = 10
 
 // finding is a row of the proxy's table in docs/troubleshooting.md.
@@ -20,18 +21,24 @@ type finding struct {
 	cause
 }
 
+func (f finding) String() string {
+	return fmt.Sprintf("%s.\nLikeliest cause: %s.\nFix: %s", f.headline, f.text, f.fix)
+}
+
 // inquiry looks into a proxy's status, which is narrowed already.
 type inquiry struct {
 	control.Status
-	only   *joins.Channel
-	wanted map[netip.Addr]bool // by any downstream link
+	only    *joins.Channel
+	wanted  map[netip.Addr]bool // by any downstream link
+	flowing bool                // to any link
 }
 
 // diagnoseProxy returns the lines that end the report. It takes the first row that
 // fits any link.
 func diagnoseProxy(s control.Status, only *joins.Channel) string {
-	q := inquiry{s, only, map[netip.Addr]bool{}}
+	q := inquiry{Status: s, only: only, wanted: map[netip.Addr]bool{}}
 	for _, l := range s.Proxy.Links {
+		q.flowing = q.flowing || l.ForwardedRate > 0
 		for _, g := range l.Groups {
 			q.wanted[g.Group] = true
 		}
@@ -41,11 +48,13 @@ func diagnoseProxy(s control.Status, only *joins.Channel) string {
 	} {
 		for _, l := range s.Proxy.Links {
 			if f := row(l); f != nil {
-				return fmt.Sprintf("%s.\nLikeliest cause: %s.\nFix: %s", f.headline, f.text, f.fix)
+				return f.String()
 			}
 		}
 	}
-	switch {
+	switch turnedAway := refusedPeer(s.Proxy.Hub); {
+	case turnedAway != nil && (only == nil || len(q.wanted) == 0):
+		return turnedAway.String()
 	case len(q.wanted) == 0 && only != nil:
 		return fmt.Sprintf("No link has joined %v.", only.Group)
 	case len(q.wanted) == 0:
@@ -118,7 +127,7 @@ func (q inquiry) refusedJoin(l control.ProxyLink) *finding {
 // unfitPacket passes over the chatter that no link has asked for.
 func (q inquiry) unfitPacket(l control.ProxyLink) *finding {
 	d := l.LastDrop
-	if d == nil || !droppedLately(l, mldproto.ProxyReason(d.Reason)) || d.Reason == string(mldproto.ProxyLooped) || d.Reason == string(mldproto.ProxyNotQuerier) {
+	if d == nil || !q.droppedLately(l, mldproto.ProxyReason(d.Reason)) || d.Reason == string(mldproto.ProxyLooped) || d.Reason == string(mldproto.ProxyNotQuerier) {
 		return nil
 	}
 	goesUpstream := q.TAP != "" && l.Role != control.RoleUpstream
@@ -130,19 +139,23 @@ func (q inquiry) unfitPacket(l control.ProxyLink) *finding {
 
 func (q inquiry) lostCopy(l control.ProxyLink) *finding {
 	for _, reason := range []mldproto.ProxyReason{mldproto.ProxyTooBig, mldproto.ProxyQueueFull, mldproto.ProxyLinkDown, mldproto.ProxyWriteError} {
-		if droppedLately(l, reason) && q.concerns(l) {
+		if q.droppedLately(l, reason) && q.concerns(l) {
 			return &finding{"Packets for " + l.Name + " are dropped", explain(string(reason), l)}
 		}
 	}
 	// The upstream link's lists stop a packet on its way out, so it is not that link's last drop.
-	if l.Role == control.RoleUpstream && l.LastDrop == nil && q.only == nil && droppedLately(l, mldproto.ProxyDenied) {
+	if l.Role == control.RoleUpstream && l.LastDrop == nil && q.only == nil && q.droppedLately(l, mldproto.ProxyDenied) {
 		return &finding{"Packets for " + l.Name + " are dropped", explain(string(mldproto.ProxyDenied), l)}
 	}
 	return nil
 }
 
-func droppedLately(l control.ProxyLink, reason mldproto.ProxyReason) bool {
-	return slices.ContainsFunc(l.Drops, func(d control.Drop) bool { return d.Reason == string(reason) && d.Idle < recentDrop })
+func (q inquiry) droppedLately(l control.ProxyLink, reason mldproto.ProxyReason) bool {
+	lately := recentDrop
+	if q.flowing {
+		lately = silentAfter
+	}
+	return slices.ContainsFunc(l.Drops, func(d control.Drop) bool { return d.Reason == string(reason) && d.Idle < lately })
 }
 
 // ignoredJoin has only counters to go by, so it speaks of a link that has no group.
@@ -185,12 +198,12 @@ func (q inquiry) starved(l control.ProxyLink) *finding {
 func (q inquiry) upstreamCause(g control.ProxyGroup) *cause {
 	up := q.Proxy.Links[0]
 	s, quiet := q.asHost(up), silence{Joined: control.Joined{Group: control.Group{Group: g.Group, Filter: g.Forwarded}, SSM: g.SSM}}
-	switch {
+	switch sourceless := missingSource(s, quiet); {
 	case !slices.ContainsFunc(q.Groups, func(asked control.Joined) bool { return asked.Group.Group == g.Group }):
 		c := explain(string(mldproto.ProxyDenied), up)
 		return &c
-	case missingSource(s, quiet) != nil:
-		return &cause{missingSource(s, quiet).text, fmt.Sprintf("have the host join by source, or add --ssm-map SOURCE@%v", g.Group)}
+	case sourceless != nil:
+		return &cause{sourceless.text, fmt.Sprintf("have the host join by source, or add --ssm-map SOURCE@%v", g.Group)}
 	case up.Counters[control.PacketsForwarded] == 0 && isLoneTAP(up):
 		return loneTAP(up)
 	case noQuerier(s, quiet) != nil && rejectedQuerier(s, quiet) == nil:
@@ -203,11 +216,12 @@ func (q inquiry) unconnected(l control.ProxyLink) *finding {
 	if len(q.wanted) > 0 || !isLoneTAP(l) {
 		return nil
 	}
-	return &finding{"Nothing has been heard on " + l.Name, *loneTAP(l)}
+	return &finding{"No traffic has come from " + l.Name, *loneTAP(l)}
 }
 
+// isLoneTAP takes no Report for a sign of life, as the machine's own kernel sends some.
 func isLoneTAP(l control.ProxyLink) bool {
-	heard := l.Counters[control.PacketsReceived]+l.Counters["queries_received"]+l.Counters["reports_received"] > 0
+	heard := l.Counters[control.PacketsReceived]+l.Counters["queries_received"] > 0
 	return l.Link.Kind == control.KindTAP && l.Link.LinkState != nil && l.Link.Bridge == "" && !heard
 }
 

@@ -162,7 +162,9 @@ func (p page) listener(s control.Status) {
 }
 
 func linkState(l control.Link) string {
-	if l.LinkState == nil {
+	if t := l.Tunnel; t != nil {
+		return fmt.Sprintf(" (at %v, VNI %d)", t.Hub, t.VNI)
+	} else if l.LinkState == nil {
 		return ""
 	}
 	state := "up"

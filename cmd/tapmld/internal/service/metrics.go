@@ -83,6 +83,7 @@ func (m emitter) emit(name, help string, value float64) {
 var byReason = map[string]string{
 	control.DroppedPrefix:  "MLD messages dropped, by reason.",
 	control.PacketsDropped: "Packets that the proxy dropped, by reason.",
+	control.TunnelDropped:  "VXLAN datagrams dropped, by reason.",
 	control.JoinsRefused:   "Joins that the proxy refused, by reason.",
 }
 

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
@@ -67,6 +66,3 @@ func spoolProblem(flag string, err error) *control.Problem {
 	}
 	return &control.Problem{Kind: kind + "_failed", Text: fmt.Sprintf("--%s has stopped: %v", flag, err), Hint: "remove the cause, and start the instance again"}
 }
-
-// ReaderHasGone reports whether a write failed because its pipe's reader has quit.
-func ReaderHasGone(err error) bool { return errors.Is(err, syscall.EPIPE) }

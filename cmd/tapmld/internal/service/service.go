@@ -15,6 +15,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 )
@@ -114,7 +115,7 @@ func (p *Process) Spool(flag string, target sink.Target, limit int, failed func(
 	p.spools = append(p.spools, spool)
 	p.Watch(func() *control.Problem { return spoolProblem(flag, spool.Err()) })
 	p.AtExit(func() {
-		if err := spool.Close(); err != nil && !ReaderHasGone(err) {
+		if err := spool.Close(); err != nil && !errno.IsBrokenPipe(err) {
 			p.config.Log.Error("--"+flag+" is incomplete", "error", err)
 		}
 	})

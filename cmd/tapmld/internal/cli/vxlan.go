@@ -1,0 +1,147 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
+	"github.com/tapmld/tapmld/stack/vxlan"
+)
+
+// tunnelFlags is what a hub and its peers agree on.
+type tunnelFlags struct{ vni, mtu int }
+
+func (f *tunnelFlags) register(flags *pflag.FlagSet) {
+	f.vni, f.mtu = 1, 1500
+	flags.Var((*intFlag)(&f.vni), "vni", "use the VXLAN segment `N`")
+	flags.Var((*intFlag)(&f.mtu), "vxlan-mtu", "send packets of up to `BYTES` inside VXLAN")
+}
+
+func (f *tunnelFlags) resolve() (vxlan.Options, error) {
+	switch {
+	case f.vni < 1 || f.vni >= 1<<24:
+		return vxlan.Options{}, fmt.Errorf("--vni %d is not between 1 and 16777215", f.vni)
+	case f.mtu < 1280 || f.mtu > 65000:
+		return vxlan.Options{}, fmt.Errorf("--vxlan-mtu %d is not between 1280 and 65000", f.mtu)
+	}
+	return vxlan.Options{VNI: uint32(f.vni), MTU: uint32(f.mtu)}, nil
+}
+
+// checkUnused refuses the flags that mean nothing without another, which is missing.
+func checkUnused(flags *pflag.FlagSet, missing string, names ...string) error {
+	if i := slices.IndexFunc(names, flags.Changed); i >= 0 {
+		return fmt.Errorf("--%s has no effect without --%s", names[i], missing)
+	}
+	return nil
+}
+
+// peerFlags is the link of run to a hub.
+type peerFlags struct {
+	hub, local string
+	tunnel     tunnelFlags
+}
+
+func (f *peerFlags) register(flags *pflag.FlagSet) {
+	flags.StringVar(&f.hub, "hub", "", "be a peer of the proxy at `ADDR[:PORT]`, over VXLAN; this needs no privilege")
+	flags.StringVar(&f.local, "local", "", "reach the hub from `ADDR` (default: the system's choice)")
+	f.tunnel.register(flags)
+}
+
+func (f *peerFlags) resolve() (links.Spec, error) {
+	hub, err := parseEndpoint(f.hub)
+	if err != nil {
+		return links.Spec{}, fmt.Errorf("--hub: %w", err)
+	}
+	local, err := netip.ParseAddr(strings.Trim(f.local, "[]"))
+	switch local = local.Unmap(); {
+	case hub.Addr().IsUnspecified():
+		return links.Spec{}, fmt.Errorf("--hub: %q is no machine's address; give the hub's own, which is 127.0.0.1 on this machine", f.hub)
+	case f.local == "" && hub.Addr() == netip.IPv6Loopback():
+		return links.Spec{}, errors.New("IPv6's loopback has no second address for a peer; to try both on one machine, use 127.0.0.1")
+	case f.local == "":
+	case err != nil:
+		return links.Spec{}, fmt.Errorf("--local: %q is not an IP address; the port is always the hub's", f.local)
+	case local == hub.Addr() || local.Is4() != hub.Addr().Is4():
+		return links.Spec{}, errors.New("--local must be another address than the hub's, of the same IP version")
+	}
+	options, err := f.tunnel.resolve()
+	return links.Peer(hub, local, options), err
+}
+
+// hubFlags is the peers of proxy.
+type hubFlags struct {
+	address  string
+	allow    []string
+	maxPeers int
+	tunnel   tunnelFlags
+}
+
+func (f *hubFlags) register(flags *pflag.FlagSet) {
+	flags.StringVar(&f.address, "peers", "", "listen for peers at the UDP address `ADDR[:PORT]`; the port is 4789 by default")
+	flags.StringArrayVar(&f.allow, "allow", nil, "hear the peers in `PREFIX`, and no others")
+	f.maxPeers = 1024
+	flags.Var((*intFlag)(&f.maxPeers), "max-peers", "serve `N` peers at a time")
+	f.tunnel.register(flags)
+}
+
+// resolve returns nil without --peers.
+func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *gateway.Hub, err error) {
+	if f.address == "" {
+		if flags.Changed("allow") {
+			return nil, errors.New("--allow names a hub's peers, so it needs --peers; to allow channels, use --allow-channel")
+		}
+		return nil, checkUnused(flags, "peers", "max-peers", "vni", "vxlan-mtu")
+	}
+	h := &gateway.Hub{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers}}
+	if h.Address, err = parseEndpoint(f.address); err != nil {
+		return nil, fmt.Errorf("--peers: %w", err)
+	}
+	if h.Allow, err = parseEach("--allow", joins.SplitList(f.allow...), func(text string) (netip.Prefix, error) { return parsePeers(text, h.Address.Addr()) }); err != nil {
+		return nil, err
+	} else if len(h.Allow) == 0 {
+		return nil, errors.New("a hub hears only the peers that --allow names; give their prefix, such as --allow 10.0.0.0/24")
+	}
+	h.Options, err = f.tunnel.resolve()
+	return h, err
+}
+
+// parseEndpoint reads ADDR[:PORT], where :PORT alone stands for every address.
+func parseEndpoint(text string) (netip.AddrPort, error) {
+	host, port := text, ""
+	if i := strings.LastIndexByte(text, ':'); i >= 0 && (strings.Count(text, ":") == 1 || strings.HasSuffix(text[:i], "]")) {
+		host, port = cmp.Or(text[:i], "::"), text[i+1:]
+	}
+	a, err := netip.ParseAddr(strings.Trim(host, "[]"))
+	if err != nil || a.IsMulticast() {
+		return netip.AddrPort{}, fmt.Errorf("%q is not a unicast IP address with an optional port, such as 10.0.0.1 or [fd00::1]:4789", text)
+	}
+	n, err := joins.ParsePort(cmp.Or(port, fmt.Sprint(vxlan.DefaultPort)))
+	return netip.AddrPortFrom(a.Unmap(), n), err
+}
+
+// parsePeers reads a prefix or one address, which a hub at this address can hear.
+func parsePeers(text string, hub netip.Addr) (netip.Prefix, error) {
+	p, err := netip.ParsePrefix(text)
+	if a, addrErr := netip.ParseAddr(strings.Trim(text, "[]")); addrErr == nil {
+		p, err = a.Unmap().Prefix(a.Unmap().BitLen())
+	}
+	switch {
+	case err != nil:
+		return p, fmt.Errorf("%q is neither an address nor a prefix, such as 10.0.0.0/24", text)
+	case p.Addr().IsMulticast():
+		return p, fmt.Errorf("%s is multicast, and not a peer's address; to allow channels, use --allow-channel", text)
+	case !hub.IsUnspecified() && p.Addr().Unmap().Is4() != hub.Is4():
+		return p, fmt.Errorf("%s and the hub's address %v are of different IP versions", text, hub)
+	case p.IsSingleIP() && p.Addr() == hub:
+		return p, fmt.Errorf("%s is the hub itself; give its peers' addresses, which on one machine are in 127.0.0.0/8", text)
+	}
+	return p.Masked(), nil
+}

@@ -1,0 +1,63 @@
+package control
+
+import (
+	"net/netip"
+
+	"github.com/tapmld/tapmld/stack/vxlan"
+)
+
+// Tunnel is the VXLAN socket of a hub or a peer.
+type Tunnel struct {
+	Local netip.AddrPort  `json:"local"`
+	Hub   *netip.AddrPort `json:"hub,omitempty"` // for a peer
+	VNI   uint32          `json:"vni"`
+
+	LastStranger *netip.Addr `json:"last_stranger,omitempty"`
+	LastVNI      uint32      `json:"last_other_vni,omitempty"`
+	LastError    string      `json:"last_error,omitempty"`
+}
+
+// With returns t with what its counters have last seen.
+func (t Tunnel) With(c vxlan.Counters) Tunnel {
+	if t.LastStranger, t.LastVNI = optional(c.LastStranger), c.LastVNI; c.LastError != nil {
+		t.LastError = c.LastError.Error()
+	}
+	return t
+}
+
+// The names of a tunnel's counters. The last is followed by a reason.
+const (
+	TunnelReceived = "vxlan_received"
+	TunnelDropped  = "vxlan_dropped_"
+)
+
+// The reasons to drop a datagram that have a likeliest cause of their own.
+const (
+	DropStranger  = "stranger"
+	DropOtherVNI  = "other_vni"
+	DropSpoofed   = "spoofed"
+	DropPeerLimit = "peer_limit"
+	DropNoLink    = "no_link"
+)
+
+// TunnelDrops returns how many datagrams a tunnel has dropped, by reason.
+func TunnelDrops(c vxlan.Counters) map[string]uint64 {
+	return map[string]uint64{
+		DropStranger:  c.Stranger,
+		DropOtherVNI:  c.OtherVNI,
+		"malformed":   c.Malformed,
+		"ignored":     c.Ignored,
+		DropSpoofed:   c.Spoofed,
+		DropPeerLimit: c.PeerLimit,
+		DropNoLink:    c.NoLink,
+	}
+}
+
+// NewTunnelCounters names the counters of a tunnel.
+func NewTunnelCounters(c vxlan.Counters) map[string]uint64 {
+	counters := map[string]uint64{TunnelReceived: c.Received, "vxlan_sent": c.Sent, "vxlan_write_errors": c.WriteErrors}
+	for reason, n := range TunnelDrops(c) {
+		counters[TunnelDropped+reason] = n
+	}
+	return counters
+}

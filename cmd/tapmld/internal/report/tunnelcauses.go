@@ -1,0 +1,67 @@
+package report
+
+import (
+	"fmt"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+)
+
+// recentCall is how long a hub's drop counts. A peer that gets no answer calls again
+// within the default query interval.
+const recentCall control.Seconds = 130
+
+// unheardHub is a peer's side of a tunnel that does not work.
+func unheardHub(s control.Status, _ silence) *cause {
+	t := s.Link.Tunnel
+	if t == nil || hasQuerier(s) || s.LastQuery == nil && s.Counters[control.TunnelReceived] > 0 {
+		return nil
+	}
+	switch {
+	case t.LastError != "":
+		return &cause{"the hub is not heard, and sending to it has failed: " + t.LastError, "bring the VPN up, and check the address given to --hub"}
+	case s.LastQuery != nil:
+		return &cause{fmt.Sprintf("the hub at %v has stopped querying", t.Hub), "check that it is running, and that the VPN is up; this peer calls again by itself"}
+	case t.LastVNI != 0:
+		return &cause{fmt.Sprintf("the hub uses VNI %d, and this peer %d", t.LastVNI, t.VNI), fmt.Sprintf("run with --vni %d", t.LastVNI)}
+	case t.LastStranger != nil:
+		return &cause{
+			fmt.Sprintf("datagrams come from %v, and not from the hub's address %v", t.LastStranger, t.Hub.Addr()),
+			"if that is the hub too, give the same address to its --peers and to --hub",
+		}
+	}
+	return &cause{
+		fmt.Sprintf("nothing has been heard from the hub at %v", t.Hub),
+		"run tapmld show there, and check its --allow and --vni, and that no firewall blocks the UDP port either way",
+	}
+}
+
+// refusedPeer is the hub's side. The hub may be nil.
+func refusedPeer(h *control.Hub) *finding {
+	if h == nil {
+		return nil
+	}
+	var found *finding
+	least := recentCall
+	for _, d := range h.Drops {
+		if c := explainTunnel(d.Reason, h); c != nil && d.Idle < least {
+			found, least = &finding{fmt.Sprintf("The hub dropped a datagram %v ago", d.Idle), *c}, d.Idle
+		}
+	}
+	return found
+}
+
+func explainTunnel(reason string, h *control.Hub) *cause {
+	switch reason {
+	case control.DropStranger:
+		return &cause{fmt.Sprintf("it came from %v, which is outside --allow", h.LastStranger), fmt.Sprintf("if that is meant to be a peer, add --allow %v", h.LastStranger)}
+	case control.DropOtherVNI:
+		return &cause{fmt.Sprintf("a peer uses VNI %d, and the hub %d", h.LastVNI, h.VNI), "give both the same --vni"}
+	case control.DropPeerLimit:
+		return &cause{fmt.Sprintf("it came from a new peer, and the hub is at its limit of %d", h.MaxPeers), "raise --max-peers"}
+	case control.DropSpoofed:
+		return &cause{"a peer has sent from the address of another peer", "give each sender an address of its own"}
+	case control.DropNoLink:
+		return &cause{"no link could be made for a new peer: " + h.LastError, "check the flags that apply to peers"}
+	}
+	return nil
+}
