@@ -13,13 +13,14 @@
 //     listens on behalf of others.
 //   - [InterfaceOf] leads to one NIC's state, counters and events, and to
 //     [Interface.StartRouter].
+//   - [StartProxy] forwards between NICs what their links want.
 //
 // # Concurrency
 //
 // Everything here is safe for concurrent use. A call that changes a filter
 // returns without touching the link: messages leave from a timer on the
 // stack's clock, with no lock held, so a link may block or deliver straight
-// into another stack. Closing a socket, disabling or removing a NIC and closing
+// into another stack. Closing a Conn, disabling or removing a NIC and closing
 // the stack wait for their leaves to go out. They give up after five seconds, or
 // after one in which the link takes nothing, and a write that is blocked then
 // outlives the call. So keep reading a link until its stack is closed.

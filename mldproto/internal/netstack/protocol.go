@@ -2,9 +2,9 @@
 // what netstack does, and gives datagrams to those who want them; datapath.go
 // follows one from the link to a socket. It applies no rule of MLD itself.
 //
-// Locks are taken in this order: a binding's; a Socket's; an endpoint's or its attachments';
-// netstack's own; the pump's; then the node's table's. So netstack is never
-// called from inside [NIC.Do].
+// Locks are taken in this order: a binding's; a Socket's; an endpoint's or its
+// attachments'; netstack's own; a Proxy's; one pump's; then those of the tables and
+// queues. So netstack is never called from inside [NIC.Do].
 package netstack
 
 import (
