@@ -35,7 +35,8 @@ type relay struct {
 
 func downstream(i int) string { return "down" + strconv.Itoa(i) }
 
-func joinFrame(group netip.Addr) []byte { return lab.Report(querier, []netip.Addr{group}) }
+// joinFrame is a Report from a host, whose address is not that of any proxy.
+func joinFrame(group netip.Addr) []byte { return lab.Report(netip.MustParseAddr("fe80::99"), []netip.Addr{group}) }
 
 // startProxy runs the binary with tap as its upstream link, and TAPs below it.
 func startProxy(downstreams int, args ...string) instance {

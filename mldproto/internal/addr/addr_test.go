@@ -92,8 +92,8 @@ func TestALargeMapActsLikeABuiltInMapAsItGrowsAndShrinks(t *testing.T) {
 			n := r.IntN(8 * pageSize)
 			key := Addr{byte(n % 3), 14: byte(n / 3 >> 8), byte(n / 3)}
 			if r.IntN(100) < putsIn100 {
-				m.Set(key, step+1)
-				want[key] = step + 1
+				value, _ := m.Put(key)
+				*value, want[key] = step+1, step+1
 			} else {
 				m.Delete(key)
 				delete(want, key)

@@ -33,7 +33,7 @@ type slot struct {
 }
 
 // newIndex returns an empty index with room for more than n entries.
-func newIndex(n int) index { return newSlots(1 << bits.Len(uint(n+n/3+1))) }
+func newIndex(n int) index { return newSlots(2 << bits.Len(uint(n))) }
 
 func newSlots(size int) index {
 	x := make(index, size)
@@ -41,7 +41,8 @@ func newSlots(size int) index {
 	return x
 }
 
-func (x index) hasRoomFor(n int) bool { return n <= len(x)/4*3 }
+// hasRoomFor keeps half the slots free, as runs make the searches long in a fuller table.
+func (x index) hasRoomFor(n int) bool { return n <= len(x)/2 }
 
 func (x index) home(hash uint32) int { return int(hash) & (len(x) - 1) }
 

@@ -58,12 +58,6 @@ func (m *Map[V]) Value(key Addr) (value V) {
 	return value
 }
 
-// Set makes value the one for key.
-func (m *Map[V]) Set(key Addr, value V) {
-	v, _ := m.Put(key)
-	*v = value
-}
-
 // Put returns the value for key, and whether it had to add it as a zero value.
 func (m *Map[V]) Put(key Addr) (value *V, added bool) {
 	if _, e := m.find(key); e != nil {

@@ -70,8 +70,7 @@ func (s *Socket) Set(group addr.Addr, f Filter) (Change, error) {
 			return Change{}, err
 		}
 	}
-	old := s.Filter(group)
-	s.store(group, f)
+	old := s.store(group, f)
 	d := edit{excluders: step(old.Mode == Exclude, f.Mode == Exclude), removed: old, added: f}
 	if !s.relay {
 		d.members = step(old.Listens(), f.Listens())
@@ -144,13 +143,19 @@ func (f Filter) editableIn(mode Mode) error {
 	return nil
 }
 
-func (s *Socket) store(group addr.Addr, f Filter) {
+// store returns the filter that f replaces.
+func (s *Socket) store(group addr.Addr, f Filter) (old Filter) {
+	stored, added := s.filters.Put(group)
+	if !added {
+		old = **stored
+	}
 	switch {
 	case !f.Listens():
 		s.filters.Delete(group)
 	case len(f.Sources) == 0:
-		s.filters.Set(group, anySource)
+		*stored = anySource
 	default:
-		s.filters.Set(group, &Filter{f.Mode, f.Sources})
+		*stored = &Filter{f.Mode, f.Sources}
 	}
+	return old
 }

@@ -146,7 +146,8 @@ type edit struct {
 
 // apply is the one place where the table changes.
 func (t *Table) apply(group addr.Addr, d edit) Change {
-	old := t.groups.Value(group)
+	stored, _ := t.groups.Put(group)
+	old := *stored
 	e := entry{old.sources, old.members + d.members, old.excluders + d.excluders}
 	t.sources -= e.sources.Len()
 	t.flipped = t.flipped[:0]
@@ -175,7 +176,7 @@ func (t *Table) apply(group addr.Addr, d edit) Change {
 	}
 
 	t.sources += e.sources.Len()
-	t.store(group, old, e)
+	t.store(group, stored, e)
 	c := Change{Group: group, Joined: e.exists() && !old.exists(), Left: old.exists() && !e.exists()}
 	if c.ModeChanged = e.mode() != old.mode(); !c.ModeChanged {
 		c.Sources = t.flipped
@@ -201,14 +202,12 @@ func (t *Table) settleEach(e entry, sources []addr.Addr) {
 	}
 }
 
-func (t *Table) store(group addr.Addr, old, e entry) {
+func (t *Table) store(group addr.Addr, old *entry, e entry) {
 	t.subscribed += int(step(old.members > 0, e.members > 0))
 	if group.IsReportable() {
 		t.reportable += int(step(old.exists(), e.exists()))
 	}
-	if e.exists() {
-		t.groups.Set(group, e)
-	} else {
+	if *old = e; !e.exists() {
 		t.groups.Delete(group)
 	}
 }

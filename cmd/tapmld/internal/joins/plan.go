@@ -40,6 +40,9 @@ func (p Plan) Groups() (n int) {
 
 // Of returns what is wanted of group.
 func (p Plan) Of(group netip.Addr) Wants {
+	if len(p) == 0 { // As at the start, when this is asked a few times for each group.
+		return nil
+	}
 	n := numberOf(group)
 	i, _ := slices.BinarySearchFunc(p, n, func(s stretch, n number) int { return s.last.compare(n) })
 	if i == len(p) || p[i].first.compare(n) > 0 {
