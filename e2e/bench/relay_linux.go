@@ -36,7 +36,9 @@ type relay struct {
 func downstream(i int) string { return "down" + strconv.Itoa(i) }
 
 // joinFrame is a Report from a host, whose address is not that of any proxy.
-func joinFrame(group netip.Addr) []byte { return lab.Report(netip.MustParseAddr("fe80::99"), []netip.Addr{group}) }
+func joinFrame(group netip.Addr) []byte {
+	return lab.Report(netip.MustParseAddr("fe80::99"), []netip.Addr{group})
+}
 
 // startProxy runs the binary with tap as its upstream link, and TAPs below it.
 func startProxy(downstreams int, args ...string) instance {

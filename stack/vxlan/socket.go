@@ -19,15 +19,16 @@ type addrPortConn interface {
 
 // socket is the user's PacketConn, used in the cheapest way that it offers.
 type socket struct {
-	conn net.PacketConn
-	fast addrPortConn // nil if conn has no such methods
-	port uint16       // every node listens on it
+	conn  net.PacketConn
+	fast  addrPortConn // nil if conn has no such methods
+	quick *quickWriter // nil unless conn is an ordinary socket
+	port  uint16       // every node listens on it
 
 	open sync.RWMutex // Each write holds it to read, and close takes it for good.
 }
 
 func newSocket(conn net.PacketConn) (*socket, error) {
-	s := &socket{conn: conn, port: addrPortOf(conn.LocalAddr()).Port()}
+	s := &socket{conn: conn, quick: newQuickWriter(conn), port: addrPortOf(conn.LocalAddr()).Port()}
 	if s.port == 0 {
 		return nil, fmt.Errorf("the connection must listen on a UDP port, but its address is %v", conn.LocalAddr())
 	}
@@ -71,9 +72,11 @@ func (s *socket) write(b []byte, to destination) (err error) {
 		return net.ErrClosed
 	}
 	defer s.open.RUnlock()
-	if s.fast != nil {
+	switch {
+	case s.quick.try(b, to.addrPort):
+	case s.fast != nil:
 		_, err = s.fast.WriteToUDPAddrPort(b, to.addrPort)
-	} else {
+	default:
 		_, err = s.conn.WriteTo(b, to.udp)
 	}
 	return err

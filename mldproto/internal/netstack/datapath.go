@@ -232,7 +232,7 @@ type gate struct {
 }
 
 func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffer) {
-	if socket := g.owner.Socket; header.IsV6MulticastAddress(id.LocalAddress) {
+	if socket := g.owner.Socket; isGroup(&id.LocalAddress) {
 		if nic := socket.protocol.nics.get(pkt.NICID); nic == nil || !socket.admits(nic, id.LocalAddress.As16(), id.RemoteAddress.As16()) {
 			return
 		}

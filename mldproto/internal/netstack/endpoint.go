@@ -43,7 +43,7 @@ func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.Tra
 	config := p.configure(inner.ID())
 	config.Loopback = inner.IsLoopback()
 	nic := &NIC{id: inner.ID(), protocol: p, node: node.New(config)}
-	nic.link = &link{NetworkInterface: inner, nic: nic, loopback: config.Loopback}
+	nic.link = &link{NetworkInterface: inner, id: nic.id, nic: nic, loopback: config.Loopback}
 	nic.pump = pump.New(nic.node.Outbox, nic.link, p.stack.Clock())
 
 	ip := p.innerProtocol.NewEndpoint(nic.link, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.

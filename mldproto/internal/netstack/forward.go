@@ -44,11 +44,11 @@ func (nic *NIC) offerToProxy(ip ipHeader, pkt *stack.PacketBuffer) bool {
 }
 
 // shareWithProxy has the NIC's proxy, if it has one, forward what a socket of this
-// stack is sending, as if another node on the link had sent it. It reports whether
+// stack is sending to a group, as if another node on the link had sent it. It reports whether
 // any other link gets the packet.
 func (nic *NIC) shareWithProxy(r *stack.Route, pkt *stack.PacketBuffer) bool {
 	port := nic.port.Load()
-	if port == nil || !header.IsV6MulticastAddress(r.RemoteAddress()) || !port.Heeds(r.RemoteAddress().As16()) {
+	if port == nil || !port.Heeds(r.RemoteAddress().As16()) {
 		return false
 	}
 	whole := contiguous(pkt, 0)

@@ -17,6 +17,11 @@ func (h ipHeader) isMulticast() bool      { return h[24] == 0xff }
 func (h ipHeader) source() addr.Addr      { return addr.Addr(h[8:]) }
 func (h ipHeader) destination() addr.Addr { return addr.Addr(h[24:]) }
 
+// isGroup is header.IsV6MulticastAddress, without that call's copies of the address.
+func isGroup(a *tcpip.Address) bool {
+	return a.Len() == header.IPv6AddressSize && a.AsSlice()[0] == 0xff
+}
+
 // heading returns what h and the UDP header behind it say of a datagram.
 func (h ipHeader) heading(u header.UDP, nic tcpip.NICID, length int) Heading {
 	return Heading{h.source(), h.destination(), nic, int32(length), u.SourcePort(), header.IPv6(h).HopLimit()}

@@ -17,15 +17,16 @@ import (
 // link is the way out of a NIC, for the inner endpoint and for the pump.
 type link struct {
 	stack.NetworkInterface
-	nic      *NIC
+	id       tcpip.NICID
 	loopback bool
+	nic      *NIC
 	stats    netstats
 }
 
 // ID and IsLoopback never change, and netstack asks for them with every packet.
 // Answering here makes up for the extra call that its other questions cost.
 
-func (l *link) ID() tcpip.NICID { return l.nic.id }
+func (l *link) ID() tcpip.NICID { return l.id }
 
 func (l *link) IsLoopback() bool { return l.loopback }
 
@@ -34,7 +35,10 @@ func (l *link) bars(destination addr.Addr) bool { return destination.IsNodeLocal
 
 // WritePacket gets what the stack sends or forwards, once it has been looped back.
 func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
-	if l.bars(r.RemoteAddress().As16()) {
+	switch to := r.RemoteAddress(); {
+	case !isGroup(&to):
+		return l.NetworkInterface.WritePacket(r, pkt)
+	case l.bars(to.As16()):
 		return nil
 	}
 	forwarded := l.nic.shareWithProxy(r, pkt)

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
@@ -73,6 +74,12 @@ func (p *Protocol) NewEndpoint(inner stack.NetworkInterface, dispatcher stack.Tr
 	e := newEndpoint(p, inner, dispatcher)
 	p.nics.add(e.nic)
 	return e
+}
+
+// ParseAddresses implements stack.NetworkProtocol. Netstack calls it for every packet,
+// and passing the call on would cost more than the work.
+func (*Protocol) ParseAddresses(ip []byte) (source, destination tcpip.Address) {
+	return header.IPv6(ip).SourceAddress(), header.IPv6(ip).DestinationAddress()
 }
 
 // Close implements stack.NetworkProtocol. It sends the leaves of every NIC.
