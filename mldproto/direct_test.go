@@ -2,11 +2,9 @@ package mldproto_test
 
 import (
 	"bytes"
-	"maps"
 	"math/rand"
 	"net/netip"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -54,13 +52,7 @@ func (w *world) read() {
 
 func (w *world) statistics() []map[string]uint64 {
 	nicStats, _ := w.endpoint().Stats().(*ipv6.Stats)
-	all := []map[string]uint64{counterValues(w.stack.Stats()), counterValues(*nicStats), {"filtered": w.mld().Counters().DatagramsFiltered}}
-	for _, counters := range all { // How many Reports the joins share depends on when the timer's goroutine runs.
-		maps.DeleteFunc(counters, func(name string, _ uint64) bool {
-			return strings.HasSuffix(name, "PacketsSent.ICMPv6PacketStats.MulticastListenerReportV2") || strings.Contains(name, ".Tx.")
-		})
-	}
-	return all
+	return []map[string]uint64{counterValues(w.stack.Stats()), counterValues(*nicStats), {"filtered": w.mld().Counters().DatagramsFiltered}}
 }
 
 func pick[T any](t *rapid.T, choices ...T) T { return rapid.SampledFrom(choices).Draw(t, "") }

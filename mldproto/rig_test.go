@@ -14,7 +14,6 @@ import (
 	"go.uber.org/goleak"
 	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip"
-	"gvisor.dev/gvisor/pkg/tcpip/faketime"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
@@ -149,13 +148,13 @@ type host struct {
 	testing.TB
 	*link
 	stack *stack.Stack
-	clock *faketime.ManualClock
+	clock *steppedClock
 	log   logBook
 }
 
 func newHost(t testing.TB, s setup) *host {
 	t.Helper()
-	h := &host{TB: t, clock: faketime.NewManualClock()}
+	h := &host{TB: t, clock: newSteppedClock()}
 	s.mld.Logger = slog.New(slog.NewTextHandler(&h.log, nil))
 	factory, err := mldproto.NewProtocolWithOptions(s.ip, s.mld)
 	mldtest.Must(t, err)
@@ -173,6 +172,7 @@ func newHost(t testing.TB, s setup) *host {
 	}
 	h.stack = stack.New(s.stack)
 	t.Cleanup(h.stack.Destroy)
+	t.Cleanup(h.clock.release)
 
 	if s.bare {
 		h.link = h.addNIC(nic, "")
