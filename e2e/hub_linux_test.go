@@ -59,7 +59,7 @@ func TestAKernelVXLANDeviceIsAPeerBesideOursAndNoCommandHasPrivilege(t *testing.
 	ours.call("send", b+"@"+group, "--hop-limit", "2", "--count", "1", "--message", "from b")
 	ours.call("send", a+"@"+group, "--hop-limit", "2", "--count", "1", "--message", strings.Repeat("a", 1400))
 	r.gets(strings.Repeat("a", 1400))
-	equal(t, "packets forwarded to the kernel", hub.link("10.0.0.3").Counters["packets_forwarded"], 1)
+	hub.awaitForwarded("10.0.0.3", 1)
 
 	hub.awaitGrant("10.0.0.2", group, "include "+c)
 	hub.awaitGrant("10.0.0.2", "ff02::fb", "exclude")

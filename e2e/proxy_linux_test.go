@@ -30,7 +30,7 @@ func TestProxyGivesEachKernelItsOwnSourceAndLeavesWhenStopped(t *testing.T) {
 	fromA.sendTo(t, group, lab.Port, "a1")
 	x.gets("a1")
 	y.gets("a1")
-	equal(t, "packets forwarded to x0", p.link("x0").Counters["packets_forwarded"], 1)
+	p.awaitForwarded("x0", 1)
 
 	must(t, y.Close())
 	upstream.awaitReport("BLOCK " + group + " " + b)
@@ -228,6 +228,7 @@ func TestProxyMetricsAndCaptureNameEachLink(t *testing.T) {
 	p.up.sender(b).sendTo(t, group, lab.Port, "odd")
 	p.up.sender(a).sendTo(t, group, lab.Port, "wanted")
 	x.gets("wanted")
+	p.awaitForwarded("x0", 1)
 	wantAll(t, p.node.metrics(), `tapmld_packets_forwarded_total{link="x0"} 1`, `tapmld_packets_forwarded_total{link="y0"} 0`,
 		`tapmld_packets_dropped_total{link="up0",reason="unwanted"} 1`, `tapmld_router_querier{link="x0"} 1`, `tapmld_link_up{link="up0"} 1`)
 	p.stop(syscall.SIGTERM)

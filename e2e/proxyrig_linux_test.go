@@ -91,6 +91,13 @@ func (in *instance) awaitGrant(link, group, want string) {
 	})
 }
 
+// awaitForwarded waits for a link's count of packets, which rises only after the
+// receiver may have read them.
+func (in *instance) awaitForwarded(link string, want int) {
+	in.Helper()
+	await(in.T, "packets forwarded to "+link, want, func() int { return in.link(link).Counters["packets_forwarded"] })
+}
+
 // sender returns a socket whose multicast can cross a proxy.
 func (n node) sender(address string) kernelSocket {
 	n.Helper()

@@ -265,9 +265,11 @@ func TestAThousandLinksComeAndGoAndLeaveNothingBehind(t *testing.T) {
 			links = append(links, addLink(t, g, tunnel, queued))
 		}
 		up.deliver(streamPacket(100))
+		for _, l := range links {
+			await(t, "1 forwarded", func() string { return fmt.Sprint(l.Counters().Forwarded, " forwarded") })
+		}
 		full = heap() // Idle links hold no goroutine.
 		for _, l := range links {
-			equal(t, "packets", l.Counters().Forwarded, 1)
 			l.Remove()
 		}
 		return full
