@@ -7,19 +7,19 @@ import (
 	"net/netip"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/adapters/gonet"
 	"gvisor.dev/gvisor/pkg/tcpip/link/pipe"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
 
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// newStack makes a netstack as usual, but for one line.
+// newStack makes a netstack as usual, but for two lines.
 func newStack() *stack.Stack {
 	return stack.New(stack.Options{
-		NetworkProtocols:   []stack.NetworkProtocolFactory{mldproto.NewProtocol}, // was ipv6.NewProtocol
-		TransportProtocols: []stack.TransportProtocolFactory{udp.NewProtocol},
+		NetworkProtocols:   []stack.NetworkProtocolFactory{mldproto.NewProtocol},      // was ipv6.NewProtocol
+		TransportProtocols: []stack.TransportProtocolFactory{mldproto.NewUDPProtocol}, // was udp.NewProtocol
 	})
 }
 
@@ -67,4 +67,21 @@ func Example() {
 	check(err)
 	fmt.Printf("%s from %v to %v\n", payload[:n], datagram.Source.Addr(), datagram.Destination)
 	// Output: hello from 2001:db8::a to ff3e::1234
+}
+
+// A socket of package gonet gets a source filter.
+func ExampleFiltersAt() {
+	here, _ := pipe.New("", "", 1500)
+	s := newStack()
+	defer s.Close()
+	plug(s, 1, here, "fe80::2")
+	conn, err := gonet.DialUDP(s, &tcpip.FullAddress{Port: 5001}, nil, ipv6.ProtocolNumber)
+	check(err)
+
+	group := netip.MustParseAddr("ff3e::1234")
+	filters, err := mldproto.FiltersAt(s, conn.LocalAddr())
+	check(err)
+	check(filters.JoinSourceSpecificGroup(1, group, netip.MustParseAddr("2001:db8::a")))
+	fmt.Println(filters.Filter(1, group))
+	// Output: INCLUDE{2001:db8::a} <nil>
 }

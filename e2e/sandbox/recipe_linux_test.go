@@ -25,9 +25,9 @@ sudo() { "$@"; }
 
 func TestTheManualsRecipeReadsAChannel(t *testing.T) {
 	begin(t, "bash", "ip", "ffmpeg", "ffprobe")
-	page, err := os.ReadFile("../../docs/sandbox.md")
+	page, err := os.ReadFile("../../README.md")
 	must(t, err)
-	recipe := regexp.MustCompile("(?s)```sh\n(.*?)```").FindStringSubmatch(string(page))[1]
+	recipe := regexp.MustCompile("(?s)```sh\n(make runsc\n.*?)```").FindStringSubmatch(string(page))[1]
 
 	// In a PID namespace, all that the shell starts ends with it.
 	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
