@@ -4,7 +4,6 @@ import (
 	"sync"
 
 	"gvisor.dev/gvisor/pkg/buffer"
-	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
@@ -140,8 +139,7 @@ func finishChecksum(whole *buffer.View) {
 	if ip.TransportProtocol() != header.UDPProtocolNumber || len(udp) < header.UDPMinimumSize || udp.Checksum() != 0 {
 		return
 	}
-	pseudo := header.PseudoHeaderChecksum(header.UDPProtocolNumber, ip.SourceAddress(), ip.DestinationAddress(), uint16(len(udp)))
-	sum := ^checksum.Checksum(udp, pseudo)
+	sum := ^ipHeader(ip).udpSum(udp)
 	if sum == 0 {
 		sum = 0xffff
 	}

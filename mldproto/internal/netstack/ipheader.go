@@ -28,9 +28,12 @@ func (h ipHeader) heading(u header.UDP, nic tcpip.NICID, length int) Heading {
 }
 
 // hasValidChecksum checks the whole UDP datagram behind h.
-func (h ipHeader) hasValidChecksum(u header.UDP) bool {
+func (h ipHeader) hasValidChecksum(u header.UDP) bool { return h.udpSum(u) == 0xffff }
+
+// udpSum adds up the whole UDP datagram behind h, and its pseudo-header.
+func (h ipHeader) udpSum(u header.UDP) uint16 {
 	rest := checksum.Combine(uint16(len(u)), uint16(header.UDPProtocolNumber)) // of the pseudo-header
-	return checksum.Checksum(u, checksum.Checksum(h[8:header.IPv6MinimumSize], rest)) == 0xffff
+	return checksum.Checksum(u, checksum.Checksum(h[8:header.IPv6MinimumSize], rest))
 }
 
 // plainDatagram returns the headers of a UDP packet that is not parsed yet, the
