@@ -70,6 +70,10 @@ type Counters struct {
 	// The times that each of the [RouterLimits] was reached.
 	RouterGroupLimit, RouterSourceLimit, RouterTrackingLimit uint64
 
+	// RouterMemoryLimit counts the records that a proxy's budget had no room for; see
+	// [ProxyOptions.MemoryBytes].
+	RouterMemoryLimit uint64
+
 	// RouterIgnoredRecords counts records of an unknown type, about an address that
 	// MLD never names, or against strict SSM.
 	RouterIgnoredRecords uint64
@@ -105,6 +109,7 @@ func (i *Interface) Counters() Counters {
 		RouterGroupLimit:     c.Router.GroupLimit,
 		RouterSourceLimit:    c.Router.SourceLimit,
 		RouterTrackingLimit:  c.Router.TrackingLimit,
+		RouterMemoryLimit:    c.Router.MemoryLimit,
 		RouterIgnoredRecords: c.Router.IgnoredRecords,
 		RouterIgnoredSources: c.Router.IgnoredSources,
 	}

@@ -19,15 +19,16 @@ var mayImport = map[string]string{
 	"addr":     "",
 	"sched":    "",
 	"fifo":     "",
+	"budget":   "",
 	"wire":     "addr",
 	"filter":   "addr",
 	"listener": "addr sched wire filter",
-	"router":   "addr sched wire filter",
-	"proxy":    "addr filter",
+	"router":   "addr sched budget wire filter",
+	"proxy":    "addr budget filter router",
 	"node":     "addr sched wire filter listener router proxy",
 	"fanout":   "",
 	"pump":     "sched gvisor",
-	"netstack": "addr sched wire fifo filter proxy node fanout pump gvisor",
+	"netstack": "addr sched budget wire fifo filter proxy node fanout pump gvisor",
 }
 
 // hasIO is the standard packages that no part without gvisor may use.

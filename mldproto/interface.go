@@ -75,24 +75,37 @@ func exportSighting(now sched.Time, s node.Sighting) *QueryInfo {
 }
 
 // Snapshot returns the listener's state.
-func (i *Interface) Snapshot() Snapshot {
-	var s Snapshot
+func (i *Interface) Snapshot() (s Snapshot) {
 	i.nic.Do(func(n *node.Node, now sched.Time) {
 		status := n.Status(now)
-		s = Snapshot{
-			Address:          exportOptional(status.Source),
-			Version:          versionIf(status.V1),
-			FallbackLeft:     status.FallbackLeft,
-			Robustness:       status.Robustness,
-			QueryInterval:    status.QueryInterval,
-			LastQuery:        exportSighting(now, status.LastQuery),
-			LastDroppedQuery: exportSighting(now, status.LastDroppedQuery),
-			Groups:           make([]Membership, 0, status.Groups+1),
-		}
+		s = exportStatus(now, status)
+		s.Groups = make([]Membership, 0, status.Groups)
 		for group, f := range n.Table.All() {
 			s.Groups = append(s.Groups, exportMembership(group, f))
 		}
 	})
 	slices.SortFunc(s.Groups, func(a, b Membership) int { return a.Group.Compare(b.Group) })
 	return s
+}
+
+// Summary is Snapshot with the number of groups in place of their list. It costs the
+// same whatever is joined.
+func (i *Interface) Summary() (s Snapshot, groups int) {
+	i.nic.Do(func(n *node.Node, now sched.Time) {
+		status := n.Status(now)
+		s, groups = exportStatus(now, status), status.Groups
+	})
+	return s, groups
+}
+
+func exportStatus(now sched.Time, status node.Status) Snapshot {
+	return Snapshot{
+		Address:          exportOptional(status.Source),
+		Version:          versionIf(status.V1),
+		FallbackLeft:     status.FallbackLeft,
+		Robustness:       status.Robustness,
+		QueryInterval:    status.QueryInterval,
+		LastQuery:        exportSighting(now, status.LastQuery),
+		LastDroppedQuery: exportSighting(now, status.LastDroppedQuery),
+	}
 }

@@ -38,7 +38,7 @@ func StartProxy(s *stack.Stack, options ProxyOptions) (*Proxy, error) {
 		return nil, err
 	}
 	config := options.config()
-	return &Proxy{p.NewProxy(config), config}, nil
+	return &Proxy{p.NewProxy(config, options.MemoryBytes), config}, nil
 }
 
 // AddLink makes a NIC a link of the proxy. It fails if [ProxyLinkOptions.Validate]

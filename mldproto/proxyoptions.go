@@ -34,6 +34,12 @@ type ProxyOptions struct {
 	// SSMMap gives sources to hosts that name none. An MLDv1 or any-source join of a
 	// group in the list stands for a join of each source that the list has for it.
 	SSMMap []Channels
+
+	// MemoryBytes is the budget for all that the links can make the proxy hold: their
+	// tables and their queues. Each link is sure of a share, and past the budget a new
+	// join is refused. It is at least 8 MB. The default is 512 MB, or more if one link
+	// needs that to reach [RouterLimits] that have been raised.
+	MemoryBytes int64
 }
 
 // ProxyLinkOptions sets up one link of a [Proxy]. The zero value is a downstream
@@ -76,6 +82,8 @@ type ProxyLinkOptions struct {
 const (
 	realmScope  = addr.LinkScope + 1
 	globalScope = 14
+
+	minMemory = 8e6
 )
 
 // Validate returns an error that names the first value that makes no sense.
@@ -93,13 +101,16 @@ func (o ProxyOptions) Validate() error {
 			return fmt.Errorf("%w: the SSM mapping of %v names no source", ErrBadAddress, c.Groups)
 		}
 	}
+	if o.MemoryBytes != 0 && o.MemoryBytes < minMemory {
+		return fmt.Errorf("the budget of %d bytes is below the least, which is 8 MB", o.MemoryBytes)
+	}
 	return cmp.Or(checkChannels(o.SSMMap), checkRange("lowest scope", o.MinScope, realmScope, globalScope))
 }
 
 func (o ProxyOptions) config() proxy.Config {
-	c := proxy.Config{MinScope: cmp.Or(o.MinScope, realmScope), SSMMap: importChannels(o.SSMMap)}
+	c := proxy.Config{MinScope: cmp.Or(o.MinScope, realmScope), SSMMap: proxy.NewChannels(importChannels(o.SSMMap)), Reflect: new(addr.Map[struct{}])}
 	for _, group := range o.Reflect {
-		c.Reflect = append(c.Reflect, group.As16())
+		c.Reflect.Put(group.As16())
 	}
 	return c
 }
@@ -158,7 +169,7 @@ func checkChannels(list []Channels) error {
 	return nil
 }
 
-func importChannels(list []Channels) (core proxy.Channels) {
+func importChannels(list []Channels) (core []proxy.Channel) {
 	for _, c := range list {
 		core = append(core, proxy.Channel{Source: c.Source.As16(), Groups: c.Groups})
 	}

@@ -34,7 +34,7 @@ const (
 	ProxyDenied ProxyReason = "denied" // against Allow or Deny
 
 	// For a join.
-	ProxyGroupLimit ProxyReason = "group_limit" // past MaxGroups
+	ProxyGroupLimit ProxyReason = "group_limit" // past MaxGroups, or the budget has no room for the sources that Allow and Deny add
 )
 
 var proxyReasons = [proxy.Reasons]ProxyReason{
@@ -86,11 +86,17 @@ type ProxyDrop struct {
 
 // Snapshot returns the link's state.
 func (l ProxyLink) Snapshot() ProxyLinkSnapshot {
-	s := ProxyLinkSnapshot{Upstream: l.port.Router == nil, Forwarding: l.port.IsForwarding()}
+	s := l.Summary()
 	l.port.EachGroup(func(group addr.Addr, v proxy.GroupView) {
 		s.Groups = append(s.Groups, ProxyGroup{group.Netip(), exportFilter(v.Wanted), exportFilter(v.Granted), proxyReasons[v.Refused], v.Static})
 	})
 	slices.SortFunc(s.Groups, func(a, b ProxyGroup) int { return a.Group.Compare(b.Group) })
+	return s
+}
+
+// Summary is Snapshot without the groups. It costs the same whatever is joined.
+func (l ProxyLink) Summary() ProxyLinkSnapshot {
+	s := ProxyLinkSnapshot{Upstream: l.port.Router == nil, Forwarding: l.port.IsForwarding()}
 	if last := l.port.Counters.LastDrop(); last.Reason != proxy.None {
 		s.LastDrop = &ProxyDrop{last.Source.Netip(), last.Group.Netip(), proxyReasons[last.Reason]}
 	}

@@ -35,6 +35,10 @@ type RouterOptions struct {
 	StartupQueryInterval time.Duration
 	StartupQueryCount    int
 
+	// StartupResponseInterval is the time that listeners get to answer those, so a short
+	// one fills a new table soon. It is at most QueryResponseInterval, which is the default.
+	StartupResponseInterval time.Duration
+
 	// After a leave, LastListenerQueryCount Queries go out, LastListenerQueryInterval
 	// apart, before the traffic is pruned. The defaults are Robustness and 1 s.
 	LastListenerQueryInterval time.Duration
@@ -75,6 +79,7 @@ func (o RouterOptions) Validate() error {
 		checkResponseInterval(o.QueryInterval, o.QueryResponseInterval),
 		checkRange("startup query interval", o.StartupQueryInterval, time.Millisecond, cmp.Or(o.QueryInterval, defaultQueryInterval)),
 		checkRange("startup query count", o.StartupQueryCount, 1, maxCount),
+		checkRange("startup response interval", o.StartupResponseInterval, time.Millisecond, cmp.Or(o.QueryResponseInterval, defaultQueryResponseInterval)),
 		checkRange("last listener query interval", o.LastListenerQueryInterval, time.Millisecond, maxDelay),
 		checkRange("last listener query count", o.LastListenerQueryCount, 1, maxCount),
 		checkLimit("the router's groups", o.Limits.MaxGroups),
@@ -92,6 +97,7 @@ func (o RouterOptions) config() node.RouterConfig {
 		QueryResponseInterval:     cmp.Or(o.QueryResponseInterval, defaultQueryResponseInterval),
 		StartupQueryInterval:      cmp.Or(o.StartupQueryInterval, interval/4),
 		StartupQueryCount:         cmp.Or(o.StartupQueryCount, robustness),
+		StartupResponseInterval:   o.StartupResponseInterval,
 		LastListenerQueryInterval: cmp.Or(o.LastListenerQueryInterval, time.Second),
 		LastListenerQueryCount:    o.LastListenerQueryCount,
 		V1:                        o.Version == MLDv1,

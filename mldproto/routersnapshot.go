@@ -71,20 +71,29 @@ type HostFilter struct {
 }
 
 // Snapshot returns the router's state.
-func (r *Router) Snapshot() RouterSnapshot {
-	s := RouterSnapshot{Role: RoleStopped}
+func (r *Router) Snapshot() (s RouterSnapshot) {
 	r.nic.Do(func(_ *node.Node, now sched.Time) {
-		status, running := r.core.Status()
-		if !running {
-			return
-		}
-		s = RouterSnapshot{roles[status.Role], exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
+		s = exportElection(r.core.Status())
 		for group, view := range r.core.All(now) {
 			s.Groups = append(s.Groups, exportGroup(group, view))
 		}
 	})
 	slices.SortFunc(s.Groups, func(a, b RouterGroup) int { return a.Group.Compare(b.Group) })
 	return s
+}
+
+// Summary is Snapshot with the number of groups in place of their list. It costs the
+// same whatever is joined.
+func (r *Router) Summary() (s RouterSnapshot, groups int) {
+	r.nic.Do(func(*node.Node, sched.Time) { s, groups = exportElection(r.core.Status()), r.core.Table().Len() })
+	return s, groups
+}
+
+func exportElection(status router.Status, running bool) RouterSnapshot {
+	if !running {
+		return RouterSnapshot{Role: RoleStopped}
+	}
+	return RouterSnapshot{roles[status.Role], exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
 }
 
 func exportGroup(group addr.Addr, v router.GroupView) RouterGroup {

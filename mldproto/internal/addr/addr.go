@@ -67,3 +67,11 @@ func Compare(a, b Addr) int { return bytes.Compare(a[:], b[:]) }
 
 // Sort puts list in numerical order.
 func Sort(list []Addr) { slices.SortFunc(list, Compare) }
+
+// Reuse returns list emptied, with its room unless that is large enough to matter.
+func Reuse(list []Addr) []Addr {
+	if cap(list) > 1024 {
+		return nil
+	}
+	return list[:0]
+}

@@ -1,10 +1,13 @@
 package addr
 
-import "iter"
+import (
+	"iter"
+	"slices"
+)
 
 const (
 	scanLimit = 8   // entries up to which a Map is searched without an index
-	pageSize  = 512 // entries that are allocated together
+	pageSize  = 128 // entries that are allocated together
 )
 
 // Map is a map for source lists and groups. Most lists hold one or two entries,
@@ -14,7 +17,7 @@ const (
 //
 // A pointer to a value is valid until the map next changes.
 type Map[V any] struct {
-	entries []entry[V] // the first page, which grows as a slice does
+	entries []entry[V] // the first page, which grows by a quarter at a time
 	large   *large[V]  // nil while the map is small
 }
 
@@ -69,7 +72,10 @@ func (m *Map[V]) Put(key Addr) (value *V, added bool) {
 		m.reindex()
 	}
 	if last < pageSize {
-		m.entries = append(m.entries, entry[V]{})
+		if last == cap(m.entries) {
+			m.fitFirstPage()
+		}
+		m.entries = m.entries[:last+1]
 	} else if last/pageSize > len(m.large.pages) {
 		m.large.pages = append(m.large.pages, new([pageSize]entry[V]))
 	}
@@ -92,14 +98,13 @@ func (m *Map[V]) Delete(key Addr) {
 	}
 }
 
-// Pop removes some entry and returns its key, or false if there is none.
-func (m *Map[V]) Pop() (key Addr, ok bool) {
+// Last returns the entry that is cheapest to delete, or false if there is none.
+func (m *Map[V]) Last() (key Addr, value *V, ok bool) {
 	if m.Len() == 0 {
-		return key, false
+		return key, nil, false
 	}
-	key = m.at(m.Len() - 1).key
-	m.Delete(key)
-	return key, true
+	e := m.at(m.Len() - 1)
+	return e.key, &e.value, true
 }
 
 // DeleteFunc calls del once for each entry, and removes those for which it
@@ -121,6 +126,17 @@ func (m *Map[V]) All() iter.Seq2[Addr, *V] {
 	return func(yield func(Addr, *V) bool) {
 		for i := range m.Len() {
 			if e := m.at(i); !yield(e.key, &e.value) {
+				return
+			}
+		}
+	}
+}
+
+// Keys yields the keys in no set order. The loop may not change the map.
+func (m *Map[V]) Keys() iter.Seq[Addr] {
+	return func(yield func(Addr) bool) {
+		for key := range m.All() {
+			if !yield(key) {
 				return
 			}
 		}
@@ -173,18 +189,27 @@ func (m *Map[V]) remove(i int) {
 	}
 }
 
+func (m *Map[V]) fitFirstPage() {
+	n := len(m.entries)
+	m.entries = append(make([]entry[V], 0, min(pageSize, n+n/4+1)), m.entries...)
+}
+
 // shrink gives back unused room, so that a limit on entries bounds memory too.
 func (m *Map[V]) shrink() {
+	if n := len(m.entries); cap(m.entries) > n+n/2+2 {
+		m.fitFirstPage()
+	}
 	l := m.large
-	if l == nil || l.size >= len(l.index)/8 {
+	if l == nil {
 		return
 	}
-	kept := min(len(l.pages), l.size/pageSize)
+	// A little room is kept, so that one entry that comes and goes does not cost a page.
+	kept := min(len(l.pages), (l.size+pageSize/8)/pageSize)
 	clear(l.pages[kept:])
-	if l.pages = l.pages[:kept]; l.size < pageSize {
-		m.entries = append([]entry[V](nil), m.entries...)
+	if l.pages = l.pages[:kept]; l.size >= len(l.index)/5 {
+		return
 	}
-	if l.size <= scanLimit {
+	if l.pages = slices.Clone(l.pages); l.size <= scanLimit {
 		m.large = nil
 	} else {
 		m.reindex()

@@ -26,7 +26,8 @@ type Item[T any] struct {
 	Value T
 	Size  int // the memory that it holds
 
-	queues int // that have it
+	queues int    // that have it
+	serial uint64 // tells which items are older
 }
 
 // Pool is the queues and their workers. It is safe for concurrent use.
@@ -39,16 +40,16 @@ type Pool[T any] struct {
 	starting   bool            // a worker is on its way
 	idle       []chan bool     // each waits to be told whether to go on
 	dismissing bool            // a call of dismiss is due
-	held       int             // the size of all items, each counted once
-	queues     int
+	held       int             // the size of all items, each counted once, and of their places
+	queues     map[*Queue[T]]struct{}
+	serial     uint64 // of the last item
 }
 
 // NewPool returns a pool that calls free, with its lock held, for each item that
-// it is done with. Once the items take more than budget, a queue may only fill its
-// equal share of that. So links that block cannot crowd out the others, and the
-// pool holds about twice the budget at most.
+// it is done with. The items take no more than budget, of which each queue is sure of a
+// share; see budget.go.
 func NewPool[T any](budget int, free func(*Item[T])) *Pool[T] {
-	return &Pool[T]{budget: budget, free: free}
+	return &Pool[T]{budget: budget, free: free, queues: map[*Queue[T]]struct{}{}}
 }
 
 // Queue is the items that wait for one link.
@@ -59,8 +60,9 @@ type Queue[T any] struct {
 
 	// These are under the pool's lock.
 	items   fifo[*Item[T]]
-	writing int // items that a worker has taken
-	size    int // of both kinds
+	writing int  // items that a worker has taken
+	size    int  // of both kinds
+	active  bool // it is among the ready ones, or has a worker
 	closed  bool
 }
 
@@ -77,29 +79,34 @@ type Link[T any] interface {
 func (p *Pool[T]) NewQueue(link Link[T], limit int) *Queue[T] {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.queues++
-	return &Queue[T]{pool: p, link: link, limit: limit}
+	q := &Queue[T]{pool: p, link: link, limit: limit}
+	p.queues[q] = struct{}{}
+	return q
 }
 
 // Send puts item in each of the queues that has room. It never waits for a link.
 func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	share := 2 * p.budget
-	if p.held >= p.budget {
-		share = p.budget / max(1, p.queues)
+	need := item.Size + placeSize*len(queues)
+	if p.held+need > p.budget {
+		p.makeRoomLocked()
 	}
-	item.queues, p.held = 1, p.held+item.Size
+	full := p.held+need > p.budget
+	p.serial++
+	item.queues, item.serial, p.held = 1, p.serial, p.held+item.Size
 	for _, q := range queues {
-		if q.closed || q.size >= min(q.limit, share) {
+		if q.closed || full || q.size >= q.limit {
 			q.link.Drop(1, q.closed)
 			continue
 		}
-		if q.lenLocked() == 0 {
+		if !q.active {
+			q.active = true
 			p.ready.push(q)
 		}
 		q.items.push(item)
 		q.size += item.Size
+		p.held += placeSize
 		item.queues++
 	}
 	p.releaseLocked(item)
@@ -152,10 +159,9 @@ func (p *Pool[T]) dismiss() {
 func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 	for p.starting = false; p.ready.len() > 0; {
 		q := p.ready.pop()
-		for batch = batch[:0]; len(batch) < batchSize && q.items.len() > 0; {
-			batch = append(batch, q.items.pop())
-		}
-		if q.writing = len(batch); q.closed {
+		batch = p.takeLocked(q, batch[:0])
+		if q.writing = len(batch); q.writing == 0 { // It has been closed, or cut.
+			q.active = false
 			continue
 		}
 		p.wakeLocked()
@@ -167,7 +173,8 @@ func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 		for _, item := range batch {
 			q.releaseLocked(item)
 		}
-		if q.writing = 0; q.items.len() > 0 {
+		clear(batch)
+		if q.writing, q.active = 0, q.items.len() > 0; q.active {
 			p.ready.push(q)
 		}
 	}
@@ -175,25 +182,24 @@ func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 
 func (q *Queue[T]) releaseLocked(item *Item[T]) {
 	q.size -= item.Size
+	q.pool.held -= placeSize
 	q.pool.releaseLocked(item)
 }
-
-func (q *Queue[T]) lenLocked() int { return q.items.len() + q.writing }
 
 // Len returns how many items are waiting or being written.
 func (q *Queue[T]) Len() int {
 	q.pool.mu.Lock()
 	defer q.pool.mu.Unlock()
-	return q.lenLocked()
+	return q.items.len() + q.writing
 }
 
 // Close drops what is waiting, and all that comes later. It does not wait for a
-// write that has begun, and must be called once only.
+// write that has begun.
 func (q *Queue[T]) Close() {
 	q.pool.mu.Lock()
 	defer q.pool.mu.Unlock()
 	q.closed = true
-	q.pool.queues--
+	delete(q.pool.queues, q)
 	q.link.Drop(q.items.len(), true)
 	for q.items.len() > 0 {
 		q.releaseLocked(q.items.pop())

@@ -12,6 +12,11 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
+// The tests count budgets and limits in items.
+const itemSize = 1000
+
+func newPool(items int, free func(*Item[int])) *Pool[int] { return NewPool(items*(itemSize+placeSize), free) }
+
 // link keeps what it is written, once its gate is open.
 type link struct {
 	*Queue[int]
@@ -22,7 +27,7 @@ type link struct {
 
 func newLink(p *Pool[int], limit int) *link {
 	l := new(link)
-	l.Queue = p.NewQueue(l, limit)
+	l.Queue = p.NewQueue(l, limit*itemSize)
 	return l
 }
 
@@ -52,12 +57,12 @@ func send(p *Pool[int], value int, links ...*link) {
 	for _, l := range links {
 		queues = append(queues, l.Queue)
 	}
-	p.Send(&Item[int]{Value: value, Size: 1}, queues)
+	p.Send(&Item[int]{Value: value, Size: itemSize}, queues)
 }
 
 func TestEachQueueGetsEveryItemInOrderAndEachIsFreedOnce(t *testing.T) {
 	freed := map[int]int{}
-	p := NewPool(1<<20, func(item *Item[int]) { freed[item.Value]++ })
+	p := newPool(1<<20, func(item *Item[int]) { freed[item.Value]++ })
 	links := []*link{newLink(p, 1<<20), newLink(p, 1<<20), newLink(p, 1<<20)}
 	var want []int
 	once := map[int]int{}
@@ -74,7 +79,7 @@ func TestEachQueueGetsEveryItemInOrderAndEachIsFreedOnce(t *testing.T) {
 
 func TestBlockedLinksNeitherUseUpMemoryNorCrowdOutAnother(t *testing.T) {
 	const budget, blocked, rounds = 1000, 99, 200
-	p := NewPool(budget, func(*Item[int]) {})
+	p := newPool(budget, func(*Item[int]) {})
 	good := newLink(p, budget)
 	var stuck []*link
 	for range blocked {
@@ -88,7 +93,7 @@ func TestBlockedLinksNeitherUseUpMemoryNorCrowdOutAnother(t *testing.T) {
 				send(p, i, l)
 			}
 		}
-		for range budget / (blocked + 1) {
+		for range budget / 10 {
 			send(p, i, good)
 		}
 		good.drain()
@@ -99,7 +104,7 @@ func TestBlockedLinksNeitherUseUpMemoryNorCrowdOutAnother(t *testing.T) {
 		held += l.Len()
 		l.gate.Done()
 	}
-	if held < budget || held > 2*budget {
+	if held < budget/2 || held > budget {
 		t.Fatalf("the queues hold %d", held)
 	}
 }
@@ -107,7 +112,7 @@ func TestBlockedLinksNeitherUseUpMemoryNorCrowdOutAnother(t *testing.T) {
 func TestCloseDropsWhatWaitsAndLetsAWriteFinish(t *testing.T) {
 	const items = 3 * batchSize
 	freed := 0
-	p := NewPool(1000, func(*Item[int]) { freed++ })
+	p := newPool(1000, func(*Item[int]) { freed++ })
 	l := newLink(p, 1000)
 	l.gate.Add(1)
 	for i := range items - 1 {

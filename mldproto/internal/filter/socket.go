@@ -11,7 +11,9 @@ type Socket struct {
 	table   *Table
 	filters addr.Map[*Filter]
 	exempt  bool
-	relay   bool
+
+	index *Index   // nil for none
+	id    SocketID // in the index
 }
 
 // anySource is shared by all filters in EXCLUDE{}, and never written to.
@@ -25,15 +27,6 @@ func (t *Table) NewSocket() *Socket { return &Socket{table: t} }
 func (t *Table) NewExemptSocket() *Socket {
 	s := t.NewSocket()
 	s.exempt = true
-	return s
-}
-
-// NewRelaySocket returns an exempt socket that listens on behalf of other links.
-// What it wants is part of the interface state, but it is no member of any group.
-// It takes no call but Set.
-func (t *Table) NewRelaySocket() *Socket {
-	s := t.NewExemptSocket()
-	s.relay = true
 	return s
 }
 
@@ -56,11 +49,7 @@ func (s *Socket) Groups() []addr.Addr {
 	if s == nil {
 		return nil
 	}
-	groups := make([]addr.Addr, 0, s.filters.Len())
-	for group := range s.filters.All() {
-		groups = append(groups, group)
-	}
-	return groups
+	return slices.AppendSeq(make([]addr.Addr, 0, s.filters.Len()), s.filters.Keys())
 }
 
 // Set is IPv6MulticastListen (§3). The socket keeps f's list.
@@ -71,11 +60,10 @@ func (s *Socket) Set(group addr.Addr, f Filter) (Change, error) {
 		}
 	}
 	old := s.store(group, f)
-	d := edit{excluders: step(old.Mode == Exclude, f.Mode == Exclude), removed: old, added: f}
-	if !s.relay {
-		d.members = step(old.Listens(), f.Listens())
-	}
-	return s.table.apply(group, d), nil
+	s.index.move(s.id, group, old, f)
+	return s.table.apply(group, edit{
+		members: step(old.Listens(), f.Listens()), excluders: step(old.Mode == Exclude, f.Mode == Exclude), removed: old, added: f,
+	}), nil
 }
 
 // Join is MCAST_JOIN_GROUP.
@@ -112,7 +100,11 @@ func (s *Socket) AddSource(group addr.Addr, mode Mode, source addr.Addr) (Change
 		return Change{}, err
 	}
 	s.store(group, Filter{mode, slices.Insert(f.Sources, i, source)})
-	return s.table.apply(group, edit{added: Filter{mode, []addr.Addr{source}}}), nil
+	one := Filter{mode, []addr.Addr{source}}
+	if mode == Include {
+		s.index.move(s.id, group, Filter{}, one)
+	}
+	return s.table.apply(group, edit{added: one}), nil
 }
 
 // RemoveSource is MCAST_LEAVE_SOURCE_GROUP in INCLUDE mode, and
@@ -128,7 +120,11 @@ func (s *Socket) RemoveSource(group addr.Addr, mode Mode, source addr.Addr) (Cha
 	}
 	f.Sources = slices.Delete(f.Sources, i, i+1)
 	s.store(group, f)
-	return s.table.apply(group, edit{members: step(true, f.Listens()), removed: Filter{mode, []addr.Addr{source}}}), nil
+	one := Filter{mode, []addr.Addr{source}}
+	if mode == Include {
+		s.index.move(s.id, group, one, Filter{})
+	}
+	return s.table.apply(group, edit{members: step(true, f.Listens()), removed: one}), nil
 }
 
 // editableIn applies RFC 3678 §4.1.3: calls for single sources never change

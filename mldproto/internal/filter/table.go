@@ -31,18 +31,7 @@ type Table struct {
 	subscribed int               // groups with members: what MaxGroups bounds
 	reportable int               // groups that MLD may name
 	sources    int               // tallies in all groups
-	flipped    []addr.Addr
-}
-
-type entry struct {
-	sources   *addr.Map[tally] // nil while no filter names a source
-	members   int32            // sockets and plain joins
-	excluders int32            // members, own joins and relays in EXCLUDE mode
-}
-
-type tally struct {
-	named    [2]int32 // by Mode, the sockets that list the source
-	admitted bool
+	touched    []addr.Addr       // by the edit in hand
 }
 
 // Change tells how a call changed the interface state of a group.
@@ -78,21 +67,23 @@ func (t *Table) Receives(group addr.Addr) bool {
 	return e.members > 0 || e.excluders > 0 && t.own[group] > 0
 }
 
-// Admits reports whether the interface takes datagrams from source to group,
-// and whether it listens to group at all.
-func (t *Table) Admits(group, source addr.Addr) (admitted, listening bool) {
+// Admits reports whether the interface asks the link for datagrams from source to group.
+func (t *Table) Admits(group, source addr.Addr) bool {
 	e := t.groups.Value(group)
-	if s := e.sources.Get(source); s != nil {
-		return s.admitted, true
-	}
-	return e.mode() == Exclude, e.exists()
+	return e.tallies().Value(source).admitted(e.reported())
+}
+
+// Refuses reports whether the interface listens to group, but nobody wants source.
+func (t *Table) Refuses(group, source addr.Addr) bool {
+	e := t.groups.Value(group)
+	return e.exists() && !e.tallies().Value(source).admitted(e.excluders)
 }
 
 // Filter returns the interface state of group. It builds the list in buf.
 func (t *Table) Filter(group addr.Addr, buf []addr.Addr) Filter {
 	e := t.groups.Value(group)
 	f := Filter{e.mode(), buf[:0]}
-	for source, s := range e.sources.All() {
+	for source, s := range e.tallies().All() {
 		if e.lists(s) {
 			f.Sources = append(f.Sources, source)
 		}
@@ -106,7 +97,7 @@ func (t *Table) Groups() iter.Seq2[addr.Addr, int] {
 	return func(yield func(addr.Addr, int) bool) {
 		for group, e := range t.groups.All() {
 			listed := 0
-			for _, s := range e.sources.All() {
+			for _, s := range e.tallies().All() {
 				if e.lists(s) {
 					listed++
 				}
@@ -118,88 +109,86 @@ func (t *Table) Groups() iter.Seq2[addr.Addr, int] {
 	}
 }
 
+// Len returns the number of groups that the interface listens to.
+func (t *Table) Len() int { return t.groups.Len() }
+
 // Size returns the number of groups that MLD may name, and an upper bound on
 // the length of their source lists together.
 func (t *Table) Size() (groups, sources int) { return t.reportable, t.sources }
-
-func (e entry) exists() bool { return e.excluders > 0 || e.sources != nil }
-
-// mode applies §4.2: one socket in EXCLUDE mode puts the interface there.
-func (e entry) mode() Mode {
-	if e.excluders > 0 {
-		return Exclude
-	}
-	return Include
-}
-
-// admits applies §4.2: a source comes in if any one socket wants it.
-func (e entry) admits(s *tally) bool { return s.named[Include] > 0 || s.named[Exclude] < e.excluders }
-
-func (e entry) lists(s *tally) bool { return s.admitted == (e.mode() == Include) }
 
 // edit is one step in a group's counts. Removed and added are sources that a
 // socket stops and starts to name, each with the mode it names them in.
 type edit struct {
 	members, excluders int32
 	removed, added     Filter
+	relayed            []Listed
 }
 
 // apply is the one place where the table changes.
 func (t *Table) apply(group addr.Addr, d edit) Change {
 	stored, _ := t.groups.Put(group)
-	old := *stored
+	old, oldMode, before := *stored, stored.mode(), stored.reported()
 	e := entry{old.sources, old.members + d.members, old.excluders + d.excluders}
-	t.sources -= e.sources.Len()
-	t.flipped = t.flipped[:0]
+	t.sources -= e.tallies().Len()
+	t.touched = addr.Reuse(t.touched)
 
-	if e.sources == nil && len(d.added.Sources) > 0 {
-		e.sources = new(addr.Map[tally])
-	}
 	for _, source := range d.removed.Sources {
-		e.sources.Get(source).named[d.removed.Mode]--
+		t.touch(&e, source, before).named[d.removed.Mode]--
 	}
 	for _, source := range d.added.Sources {
-		s, added := e.sources.Put(source)
-		s.named[d.added.Mode]++
-		if added {
-			s.admitted = old.mode() == Exclude
+		t.touch(&e, source, before).named[d.added.Mode]++
+	}
+	for _, l := range d.relayed {
+		if named := t.touch(&e, l.Source, before).relist(l.Listing); group.IsSourceSpecific() {
+			e.sources.channels += named
 		}
 	}
-	if d.excluders != 0 {
-		e.sources.DeleteFunc(func(source addr.Addr, s *tally) bool { return t.settle(e, source, s) })
-	} else {
-		t.settleEach(e, d.removed.Sources)
-		t.settleEach(e, d.added.Sources)
+	c := Change{Group: group, ModeChanged: e.mode() != oldMode}
+	if !c.ModeChanged && e.reported() != before { // Those that were not touched may flip too.
+		for source := range e.tallies().Keys() {
+			t.touch(&e, source, before)
+		}
 	}
-	if e.sources.Len() == 0 {
-		e.sources = nil
+	if flipped := t.settle(&e); !c.ModeChanged {
+		c.Sources = flipped
 	}
 
-	t.sources += e.sources.Len()
+	t.sources += e.tallies().Len()
 	t.store(group, stored, e)
-	c := Change{Group: group, Joined: e.exists() && !old.exists(), Left: old.exists() && !e.exists()}
-	if c.ModeChanged = e.mode() != old.mode(); !c.ModeChanged {
-		c.Sources = t.flipped
-	}
+	c.Joined, c.Left = e.exists() && !old.exists(), old.exists() && !e.exists()
 	return c
 }
 
-// settle brings a tally's verdict up to date, and reports whether no socket
-// names the source any more.
-func (t *Table) settle(e entry, source addr.Addr, s *tally) (unused bool) {
-	if admitted := e.admits(s); admitted != s.admitted {
-		s.admitted = admitted
-		t.flipped = append(t.flipped, source)
+// touch returns a source's tally, which remembers its verdict from before the edit.
+func (t *Table) touch(e *entry, source addr.Addr, excluders int32) *tally {
+	if e.sources == nil {
+		e.sources = new(sources)
 	}
-	return s.named == [2]int32{}
+	s, _ := e.sources.tallies.Put(source)
+	if !s.touched {
+		s.touched, s.was = true, s.admitted(excluders)
+		t.touched = append(t.touched, source)
+	}
+	return s
 }
 
-func (t *Table) settleEach(e entry, sources []addr.Addr) {
-	for _, source := range sources {
-		if s := e.sources.Get(source); s != nil && t.settle(e, source, s) {
-			e.sources.Delete(source)
+// settle drops the touched sources that nobody lists any more, and returns those whose
+// verdict has flipped.
+func (t *Table) settle(e *entry) (flipped []addr.Addr) {
+	flipped = t.touched[:0]
+	for _, source := range t.touched {
+		s := e.tallies().Get(source)
+		if s.touched = false; s.admitted(e.reported()) != s.was {
+			flipped = append(flipped, source)
+		}
+		if s.named == [2]int32{} {
+			e.tallies().Delete(source)
 		}
 	}
+	if e.tallies().Len() == 0 {
+		e.sources = nil
+	}
+	return flipped
 }
 
 func (t *Table) store(group addr.Addr, old *entry, e entry) {

@@ -8,6 +8,8 @@
 package listener
 
 import (
+	"cmp"
+	"math"
 	"math/rand/v2"
 	"time"
 
@@ -44,10 +46,11 @@ type Stats struct{ QueriedSourceLimit, AnswerRateLimit, BacklogLimit uint64 }
 type Listener struct {
 	Stats Stats
 
-	config Config
-	table  *filter.Table
-	phase  phase
-	mtu    wire.MTU
+	config     Config
+	table      *filter.Table
+	phase      phase
+	mtu        wire.MTU
+	maxQueried int // sources in all groups
 
 	// What the querier has told us (§5.1.8, §5.1.9, §8.2.1).
 	robustness        int
@@ -91,7 +94,7 @@ const (
 
 // New returns a listener that reports the state of table.
 func New(config Config, table *filter.Table) *Listener {
-	l := &Listener{config: config, table: table, mtu: wire.NewMTU(1280)}
+	l := &Listener{config: config, table: table, mtu: wire.NewMTU(1280), maxQueried: config.MaxQueriedSourcesTotal}
 	l.Stop()
 	return l
 }
@@ -129,6 +132,11 @@ func (l *Listener) Stopped() bool { return l.phase == stopped }
 func (l *Listener) cancelPending() {
 	l.pending = pending{changes: changes{repeatAt: sched.Never}}
 	l.cancelResponses()
+}
+
+// LimitQueriedSources lowers MaxQueriedSourcesTotal, or with zero sets it back.
+func (l *Listener) LimitQueriedSources(n int) {
+	l.maxQueried = min(cmp.Or(n, math.MaxInt), l.config.MaxQueriedSourcesTotal)
 }
 
 // SetMTU sets the size that Reports are packed to.
@@ -171,6 +179,7 @@ func (l *Listener) Poll(now sched.Time, m *wire.Message) bool {
 		}
 		switch {
 		case why == noCause && l.packer.Empty():
+			l.scratch = addr.Reuse(l.scratch)
 			return false
 		case l.IsV1() && l.buildV1(now, why, m), !l.IsV1() && l.buildV2(now, why, m):
 			return true
@@ -244,7 +253,7 @@ func (l *Listener) state(group addr.Addr) filter.Filter {
 func pick[V any](l *Listener, group addr.Addr, sources *addr.Map[V], admitted bool) []addr.Addr {
 	l.scratch = l.scratch[:0]
 	for source := range sources.All() {
-		if admits, _ := l.table.Admits(group, source); admitted == (admits && l.phase == running) {
+		if admitted == (l.table.Admits(group, source) && l.phase == running) {
 			l.scratch = append(l.scratch, source)
 		}
 	}

@@ -83,7 +83,7 @@ func (l *Listener) recordSources(r *response, sources []addr.Addr) {
 		if _, added := r.sources.Put(source); added {
 			l.responses.sources++
 		}
-		if r.sources.Len() > l.config.MaxQueriedSources || l.responses.sources > l.config.MaxQueriedSourcesTotal {
+		if r.sources.Len() > l.config.MaxQueriedSources || l.responses.sources > l.maxQueried {
 			l.Stats.QueriedSourceLimit++
 			l.responses.clearSources(r)
 			return

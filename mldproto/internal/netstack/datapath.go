@@ -48,7 +48,7 @@ func (a *arrivals) HandlePacket(pkt *stack.PacketBuffer) {
 	case ip.isMulticast() && a.nic.offerToProxy(ip, pkt):
 		// The packet was for other links alone.
 	case wire.MayBeMLD(ip.next()):
-		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip))
+		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip), a.nic.messageDetour())
 	case ip.isMulticast() && a.refuses(ip):
 		a.nic.Datagrams.Filtered.Add(1)
 	case ip.isMulticast() && a.deliverDirectly(ip, pkt):
@@ -67,8 +67,8 @@ func (a *arrivals) deliverDirectly(ip ipHeader, pkt *stack.PacketBuffer) bool {
 	}
 	h := ip.heading(u, a.nic.id, len(u.Payload()))
 	var room [4]*Inbox
-	inboxes := a.nic.protocol.ports.inboxesFor(a.nic, &h, u.DestinationPort(), room[:0])
-	if len(inboxes) == 0 || !a.nothingIntervenes(h.Source) || !pkt.RXChecksumValidated && !ip.hasValidChecksum(u) {
+	inboxes, ok := a.nic.protocol.ports.inboxesFor(a.nic, &h, u.DestinationPort(), room[:0])
+	if !ok || !a.nothingIntervenes(h.Source) || !pkt.RXChecksumValidated && !ip.hasValidChecksum(u) {
 		return false
 	}
 
@@ -105,8 +105,8 @@ var messagePool = sync.Pool{New: func() any { return new(wire.Message) }}
 
 // handleControl takes a packet that may be an MLD message. The node gets those
 // whatever the filter says, and ahead of netstack, which would drop the ones
-// sent to groups that we have not joined.
-func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool) {
+// sent to groups that we have not joined. Given a detour, it does not wait for the node.
+func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool, d *detour) {
 	packet, _ := pkt.Data().PullUp(pkt.Data().Size())
 	m, _ := messagePool.Get().(*wire.Message)
 	defer messagePool.Put(m)
@@ -114,7 +114,15 @@ func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool) {
 	if verdict != wire.NotMLD {
 		// Netstack would count a frame's trailer into the checksum.
 		pkt.Data().CapLength(header.IPv6MinimumSize + int(header.IPv6(packet).PayloadLength()))
-		a.nic.Do(func(n *node.Node, now sched.Time) { ours = n.Receive(now, m, verdict) })
+		receive := func(n *node.Node, now sched.Time) { ours = n.Receive(now, m, verdict) }
+		if d == nil {
+			a.nic.Do(receive)
+		} else if d.len() > 0 || !a.nic.tryDo(receive) {
+			own := pkt.Clone() // The link may reuse the packet.
+			d.put(nil, own)
+			own.DecRef()
+			return
+		}
 	}
 	switch {
 	case ours:

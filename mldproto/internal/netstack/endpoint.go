@@ -52,7 +52,9 @@ func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.Tra
 	if p.closed.Load() {
 		nic.Do((*node.Node).Close)
 	}
-	return &endpoint{arrivals: newArrivals(ip, nic, dispatcher)}
+	e := &endpoint{arrivals: newArrivals(ip, nic, dispatcher)}
+	nic.arrivals = &e.arrivals
+	return e
 }
 
 // reconfigure runs f, which calls the inner endpoint. Nothing is sent until it

@@ -35,7 +35,10 @@ func (l *link) bars(destination addr.Addr) bool { return destination.IsNodeLocal
 
 // WritePacket gets what the stack sends or forwards, once it has been looped back.
 func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
-	switch to := r.RemoteAddress(); {
+	switch to, port := r.RemoteAddress(), l.nic.port.Load(); {
+	case port != nil && port.answers != nil && (!isGroup(&to) || !port.Heeds(to.As16()) && !l.bars(to.As16())) && mayBeAnswer(pkt):
+		port.answers.put(r, pkt)
+		return nil
 	case !isGroup(&to):
 		return l.NetworkInterface.WritePacket(r, pkt)
 	case l.bars(to.As16()):

@@ -25,6 +25,7 @@ type NIC struct {
 	node     *node.Node // but for what datagrams consult, it is used only inside Do
 	attached attachments
 	ip       innerEndpoint
+	arrivals *arrivals
 	port     atomic.Pointer[Port] // nil unless it is a link of a proxy; set inside Do
 }
 
@@ -35,6 +36,11 @@ func (nic *NIC) ID() tcpip.NICID { return nic.id }
 // the link, and f must not call netstack.
 func (nic *NIC) Do(f func(*node.Node, sched.Time)) {
 	nic.pump.Do(func(now sched.Time) { f(nic.node, now) })
+}
+
+// tryDo is Do, but it does nothing and returns false if the node is busy.
+func (nic *NIC) tryDo(f func(*node.Node, sched.Time)) bool {
+	return nic.pump.TryDo(func(now sched.Time) { f(nic.node, now) })
 }
 
 // Try is Do for a user's call, which fails once the NIC or its stack is gone.
@@ -61,7 +67,16 @@ func (nic *NIC) StopRouter(r *node.Router) {
 	nic.attached.release(node.RouterGroups...)
 	if port := nic.port.Load(); port != nil && port.Router == r {
 		port.detach()
+		port.purge()
 	}
+}
+
+// messageDetour returns nil unless the NIC is a proxy's upstream link.
+func (nic *NIC) messageDetour() *detour {
+	if port := nic.port.Load(); port != nil {
+		return port.messages
+	}
+	return nil
 }
 
 // Attached returns how many groups netstack's endpoint is in on users' behalf.
@@ -87,7 +102,9 @@ func (nic *NIC) withdraw() {
 func (nic *NIC) shutDown() {
 	nic.Do((*node.Node).Close)
 	if port := nic.port.Load(); port != nil {
+		// Netstack holds a lock that other links' packets need, and a table may be large.
 		port.detach()
+		nic.protocol.stack.Clock().AfterFunc(0, port.purge)
 	}
 	nic.attached.release(node.RouterGroups...)
 	nic.withdraw()

@@ -36,12 +36,13 @@ func (o *outlet) close() {
 	}
 }
 
-// Queued returns how many packets are waiting for the link or being written.
+// Queued returns how many packets are waiting in the link's queues or being written.
 func (port *Port) Queued() int {
-	if port.out.queue == nil {
-		return 0
+	n := port.messages.len() + port.answers.len()
+	if port.out.queue != nil {
+		n += port.out.queue.Len()
 	}
-	return port.out.queue.Len()
+	return n
 }
 
 // Drop implements fanout.Link.

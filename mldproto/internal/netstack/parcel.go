@@ -27,6 +27,10 @@ type transit struct {
 	to       tcpip.LinkAddress
 	from     origin
 	answered atomic.Bool // with Packet Too Big
+
+	// On a [detour], only these are set.
+	whole *stack.PacketBuffer
+	route *stack.Route
 }
 
 // origin is where to send an error about a packet. The zero value is nowhere.
@@ -67,8 +71,15 @@ func wrapPacket(whole *buffer.View) *parcel {
 
 func freeParcel(item *parcel) {
 	t := &item.Value
-	t.payload.Release()
-	t.payload, t.from = nil, origin{}
+	if t.route != nil {
+		t.route.Release()
+	}
+	if t.whole != nil {
+		t.whole.DecRef()
+	} else {
+		t.payload.Release()
+	}
+	t.payload, t.from, t.whole, t.route = nil, origin{}, nil, nil
 	t.answered.Store(false)
 	parcelPool.Put(item)
 }

@@ -9,6 +9,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/ports"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/filter"
 )
 
 // place is an entry of netstack's demultiplexer.
@@ -37,8 +39,18 @@ type portIndex struct {
 	hasStrangers atomic.Bool
 
 	mu    sync.RWMutex
-	gates map[uint16][]*gate // a list is replaced, never changed
+	gates map[uint16]portGates
+	conns map[filter.SocketID]*gate // the plain ones
 }
+
+// portGates is the gates on one port. A list is replaced, never changed.
+type portGates struct {
+	all []*gate
+	odd []*gate // those that are not plain
+}
+
+// isPlain reports whether the gate's filters alone tell which multicast it may take.
+func (g *gate) isPlain() bool { return g.owner.inbox != nil && g.device == 0 }
 
 func (x *portIndex) add(g *gate) {
 	if local := g.id.LocalAddress; local.Len() != 0 && !header.IsV6MulticastAddress(local) {
@@ -47,45 +59,75 @@ func (x *portIndex) add(g *gate) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.gates == nil {
-		x.gates = map[uint16][]*gate{}
+		x.gates, x.conns = map[uint16]portGates{}, map[filter.SocketID]*gate{}
 	}
-	x.gates[g.id.LocalPort] = append(slices.Clip(x.gates[g.id.LocalPort]), g)
+	on := x.gates[g.id.LocalPort]
+	if on.all = append(slices.Clip(on.all), g); g.isPlain() {
+		x.conns[g.owner.Socket.id] = g
+	} else {
+		on.odd = append(slices.Clip(on.odd), g)
+	}
+	x.gates[g.id.LocalPort] = on
 }
 
 func (x *portIndex) remove(g *gate) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	without := func(gates []*gate) []*gate {
+		return slices.DeleteFunc(slices.Clone(gates), func(other *gate) bool { return other == g })
+	}
+	delete(x.conns, g.owner.Socket.id)
 	port := g.id.LocalPort
-	switch i := slices.Index(x.gates[port], g); {
-	case i < 0:
-	case len(x.gates[port]) == 1:
+	if on := (portGates{without(x.gates[port].all), without(x.gates[port].odd)}); len(on.all) > 0 {
+		x.gates[port] = on
+	} else {
 		delete(x.gates, port)
-	default:
-		x.gates[port] = slices.Concat(x.gates[port][:i], x.gates[port][i+1:])
 	}
 }
 
-func (x *portIndex) get(port uint16) []*gate {
+func (x *portIndex) get(port uint16) portGates {
 	x.mu.RLock()
 	defer x.mu.RUnlock()
 	return x.gates[port]
 }
 
-// inboxesFor appends the inboxes whose sockets take a datagram. It gives none if
-// any other endpoint might, or if only netstack can tell.
-func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inbox) []*Inbox {
+// fewGates is how many are asked one by one, without a look at the NIC's index.
+const fewGates = 4
+
+// inboxesFor appends the inboxes whose sockets take a datagram. It returns false if any
+// other endpoint might, or if only netstack can tell what becomes of the datagram.
+func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inbox) (_ []*Inbox, ok bool) {
 	if !x.complete || x.hasStrangers.Load() && !closestIsGate(nic.protocol.stack, h, port) {
-		return nil
+		return nil, false
 	}
-	gates := x.get(port)
-	for _, g := range gates {
+	on := x.get(port)
+	toAsk := on.all
+	if len(on.all) > fewGates {
+		var room [16]filter.SocketID
+		if ids, ok := nic.node.Table.Admitting(h.Destination, h.Source, len(on.all), room[:0]); ok {
+			toAsk, inboxes = on.odd, x.appendPlain(inboxes, ids, h, port)
+		}
+	}
+	for _, g := range toAsk {
 		switch {
-		case g.device != 0 && len(gates) > 1: // It may hide others from its NIC.
-			return nil
+		case g.device != 0 && len(on.all) > 1: // It may hide others from its NIC.
+			return nil, false
 		case !g.matches(h) || !g.owner.Socket.admits(nic, h.Destination, h.Source):
 		case g.owner.inbox == nil:
-			return nil
+			return nil, false
 		default:
+			inboxes = append(inboxes, g.owner.inbox)
+		}
+	}
+	// Netstack would show a datagram that nobody takes to every gate on the port.
+	return inboxes, len(inboxes) > 0 || nic.node.Table.Receives(h.Destination) && x.hasPlaceFor(h, port)
+}
+
+func (x *portIndex) appendPlain(inboxes []*Inbox, ids []filter.SocketID, h *Heading, port uint16) []*Inbox {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	for _, id := range ids {
+		if g := x.conns[id]; g != nil && g.id.LocalPort == port && g.matches(h) {
 			inboxes = append(inboxes, g.owner.inbox)
 		}
 	}
@@ -94,7 +136,7 @@ func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inb
 
 // hasPlaceFor reports whether the demultiplexer has a gate for a datagram.
 func (x *portIndex) hasPlaceFor(h *Heading, port uint16) bool {
-	return slices.ContainsFunc(x.get(port), func(g *gate) bool { return g.matches(h) })
+	return slices.ContainsFunc(x.get(port).all, func(g *gate) bool { return g.matches(h) })
 }
 
 // closestIsGate asks the demultiplexer for its best match, which an endpoint for

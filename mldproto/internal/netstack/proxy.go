@@ -1,17 +1,21 @@
 package netstack
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/budget"
 	"github.com/tapmld/tapmld/mldproto/internal/fanout"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/proxy"
@@ -24,22 +28,16 @@ var (
 	ErrUpstreamTaken = errors.New("the proxy already has an upstream link")
 )
 
-const (
-	// queueBudget is the memory that a proxy's queues share; see [fanout.NewPool].
-	queueBudget = 64 << 20
-
-	// newsBatch bounds how long a report to the upstream node holds its lock.
-	newsBatch = 256
-)
-
 // Proxy ties the nodes of some NICs to the decisions of package proxy, and
 // forward.go follows a packet through it. Its lock comes after netstack's and
 // before any pump's. No two pumps' locks are ever held together: a downstream
-// node's changes go into the database, and from there to the upstream node once
-// the first is unlocked.
+// node's changes go into the database, and its [reporter] takes the news to the
+// upstream node once the first is unlocked.
 type Proxy struct {
 	protocol *Protocol
 	core     *proxy.Proxy[*Port]
+	tables   *budget.Budget
+	elastic  bool // the budget grows for a link whose limits have been raised
 	queues   *fanout.Pool[transit]
 	upstream atomic.Pointer[Port]
 
@@ -63,17 +61,28 @@ type Port struct {
 	NIC    *NIC
 	Router *node.Router // nil upstream
 
-	proxy *Proxy
-	out   *outlet
+	proxy    *Proxy
+	out      *outlet
+	answers  *detour // nil if the link never blocks
+	messages *detour // nil downstream
+	news     reporter
 
 	// One of these is set. They are used only inside the NIC's Do.
 	down *proxy.Downstream[*Port]
 	up   *proxy.Upstream[*Port]
 }
 
-// NewProxy returns a proxy with no links.
-func (p *Protocol) NewProxy(config proxy.Config) *Proxy {
-	return &Proxy{protocol: p, core: proxy.New[*Port](config), queues: fanout.NewPool(queueBudget, freeParcel), ports: map[*Port]struct{}{}}
+// DefaultMemory is a proxy's budget in bytes, unless it is given another.
+const DefaultMemory = 512e6
+
+// NewProxy returns a proxy with no links. Of each 32 bytes of its memory, 26 are for the
+// links' tables and 3 for their queues. The rest is left for the links themselves.
+func (p *Protocol) NewProxy(config proxy.Config, memory int64) *Proxy {
+	part := cmp.Or(memory, DefaultMemory) / 32
+	return &Proxy{
+		protocol: p, core: proxy.New[*Port](config), ports: map[*Port]struct{}{},
+		tables: budget.New(26 * part), elastic: memory == 0, queues: fanout.NewPool(int(min(3*part, math.MaxInt32)), freeParcel),
+	}
 }
 
 // Add makes a NIC a link of the proxy.
@@ -82,7 +91,22 @@ func (p *Proxy) Add(id tcpip.NICID, config PortConfig) (*Port, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer p.report()
+	port := &Port{NIC: nic, proxy: p}
+	groups, err := p.enter(port, config)
+	if err != nil {
+		return nil, err
+	}
+	for _, group := range groups {
+		nic.Do(func(n *node.Node, now sched.Time) { port.relay(n, now, port.up.Whole(group)) })
+	}
+	if port.down != nil {
+		port.news.flush()
+	}
+	return port, nil
+}
+
+// enter returns the groups that an upstream link has yet to be told of.
+func (p *Proxy) enter(port *Port, config PortConfig) (groups []addr.Addr, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch {
@@ -91,43 +115,54 @@ func (p *Proxy) Add(id tcpip.NICID, config PortConfig) (*Port, error) {
 	case config.Upstream && p.upstream.Load() != nil:
 		return nil, ErrUpstreamTaken
 	}
-	port := &Port{NIC: nic, proxy: p}
-	if err := nic.Try(func(n *node.Node, now sched.Time) error { return port.start(n, now, config) }); err != nil {
-		return nil, err
+	err = port.NIC.Try(func(n *node.Node, now sched.Time) (err error) {
+		groups, err = port.start(n, now, config)
+		return err
+	})
+	if err == nil {
+		p.ports[port] = struct{}{}
 	}
-	p.ports[port] = struct{}{}
-	return port, nil
+	return groups, err
 }
 
-func (port *Port) start(n *node.Node, now sched.Time, config PortConfig) (err error) {
-	p := port.proxy
+func (port *Port) start(n *node.Node, now sched.Time, config PortConfig) (groups []addr.Addr, err error) {
+	p, account := port.proxy, port.proxy.tables.Open()
 	switch {
 	case port.NIC.port.Load() != nil:
-		return ErrInProxy
+		return nil, ErrInProxy
 	case config.Upstream:
 		err = n.StartRelay()
 	default:
-		config.Router.MappedSources = p.core.MappedSources
+		config.Router.MappedSources, config.Router.Proxy, config.Router.Account = p.core.MappedSources, true, account
 		if err = checkStatic(n, config); err == nil {
 			port.Router, err = n.StartRouter(now, config.Router)
 		}
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 
 	// The way out comes first, as packets may take it as soon as the core has the link.
-	port.Link = p.core.NewLink(port, config.Policy)
-	port.out = newOutlet(port, config)
+	port.Link = p.core.NewLink(port, config.Policy, account)
+	if port.out = newOutlet(port, config); !config.NonBlocking {
+		port.answers = newDetour(port, func(r *stack.Route, pkt *stack.PacketBuffer) {
+			_ = port.NIC.link.NetworkInterface.WritePacket(r, pkt) // Nobody waits for it.
+		})
+	}
 	if config.Upstream {
-		port.up = port.StartUpstream()
-		p.upstream.Store(port)
+		port.messages = newDetour(port, func(_ *stack.Route, pkt *stack.PacketBuffer) { port.NIC.arrivals.handleControl(pkt, false, nil) })
+		p.upstream.Store(port) // From here on no news is lost, though it waits for this lock.
+		port.up, groups = port.StartUpstream()
 	} else {
-		port.down = port.StartDownstream(config.DownstreamConfig)
-		port.Router.Observe(port.down, p.report)
+		if p.elastic {
+			p.tables.MakeRoom(config.Router.FullCost())
+		}
+		port.down = port.StartDownstream(config.DownstreamConfig, port.Router.Table())
+		port.news.proxy, port.news.backlog = p, &port.down.Backlog
+		port.Router.Observe(port.down, port.news.report)
 	}
 	port.NIC.port.Store(port)
-	return nil
+	return groups, nil
 }
 
 func checkStatic(n *node.Node, config PortConfig) error {
@@ -146,36 +181,24 @@ func (port *Port) EachGroup(f func(addr.Addr, proxy.GroupView)) {
 		return
 	}
 	port.NIC.Do(func(*node.Node, sched.Time) {
+		if port.NIC.port.Load() != port {
+			return
+		}
 		for group, view := range port.down.Groups() {
 			f(group, view)
 		}
 	})
 }
 
-// report brings the upstream node up to date with the database. It does not wait
-// for the link.
-func (p *Proxy) report() {
-	for up := p.upstream.Load(); up != nil && p.core.HasNews(); up = p.upstream.Load() {
-		up.NIC.Do(func(n *node.Node, now sched.Time) {
-			for i := 0; i < newsBatch && p.upstream.Load() == up; i++ {
-				group, f, ok := up.up.TakeNews()
-				if !ok {
-					return
-				}
-				n.Relay(now, group, f)
-			}
-		})
-	}
-}
-
 // Remove takes the link out of the proxy, if it is in, and waits for the leaves on
 // that link to be sent.
 func (port *Port) Remove() {
 	port.detach()
+	port.purge()
 	port.NIC.flush()
 }
 
-// detach is Remove with no wait for the link.
+// detach is the part of Remove that does not grow with a downstream link's table.
 func (port *Port) detach() {
 	p := port.proxy
 	p.mu.Lock()
@@ -185,7 +208,13 @@ func (port *Port) detach() {
 	}
 	p.mu.Unlock()
 	port.NIC.attached.release(node.RouterGroups...)
-	p.report()
+}
+
+// purge takes a detached link's groups out of the database, and has them left upstream.
+func (port *Port) purge() {
+	for more := port.down != nil; more; port.news.flush() {
+		port.NIC.Do(func(*node.Node, sched.Time) { more = port.down.Purge() })
+	}
 }
 
 func (port *Port) stop() {
@@ -202,6 +231,8 @@ func (port *Port) stop() {
 		}
 	})
 	port.out.close()
+	port.answers.close()
+	port.messages.close()
 }
 
 // Ports returns the links, in no set order.
@@ -229,5 +260,8 @@ func (p *Proxy) Close() error {
 		nic.attached.release(node.RouterGroups...)
 		nic.flush()
 	})
+	for port := range ports {
+		port.purge()
+	}
 	return nil
 }

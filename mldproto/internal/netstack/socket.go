@@ -22,7 +22,7 @@ var lastSocketID atomic.Uint64
 // themselves are in each NIC's table, and go with it.
 type Socket struct {
 	protocol  *Protocol
-	id        node.SocketID
+	id        filter.SocketID
 	admitsAll atomic.Bool
 
 	mu     sync.Mutex               // held during an edit, so that none follows Close
@@ -32,7 +32,7 @@ type Socket struct {
 
 // NewSocket returns a socket that listens to nothing.
 func (p *Protocol) NewSocket() *Socket {
-	return &Socket{protocol: p, id: node.SocketID(lastSocketID.Add(1))}
+	return &Socket{protocol: p, id: filter.SocketID(lastSocketID.Add(1))}
 }
 
 // Edit makes a call on the socket's filter for a group. NIC zero stands for the

@@ -44,7 +44,7 @@ type Node struct {
 	Outbox  *Outbox
 
 	roles       *roles
-	relay       *filter.Socket // nil unless this is a proxy's upstream link
+	relay       *filter.Relay // nil unless this is a proxy's upstream link
 	routerStats router.Stats
 	loopback    bool
 	enabled     bool
@@ -179,6 +179,10 @@ func (n *Node) editAddresses(now sched.Time, edit func(*addresses)) {
 // snooping switch may pass them on only to those who do.
 var RouterGroups = []addr.Addr{addr.AllMLDv2Routers, addr.AllRouters}
 
+// downstreamQueriedSources is all that the Queries of a proxy's downstream link can make
+// the listener there hold, since no budget pays for that.
+const downstreamQueriedSources = 64
+
 // StartRouter turns the router side on.
 func (n *Node) StartRouter(now sched.Time, config RouterConfig) (*Router, error) {
 	switch {
@@ -192,6 +196,9 @@ func (n *Node) StartRouter(now sched.Time, config RouterConfig) (*Router, error)
 	config.IsSSM = n.roles.isSSM
 	r := newRouter(config, &n.routerStats, n.Journal, n.Table.groups.NewExemptSocket())
 	n.roles.router = r
+	if config.Proxy {
+		n.roles.listener.LimitQueriedSources(downstreamQueriedSources)
+	}
 	r.restart(now, n.roles.addresses.source())
 	for _, group := range RouterGroups {
 		_ = n.Edit(now, group, detached(r.joins.Join)) // No limit applies.
@@ -205,6 +212,7 @@ func (n *Node) StopRouter(now sched.Time, r *Router) {
 		return
 	}
 	n.roles.router = nil
+	n.roles.listener.LimitQueriedSources(0)
 	r.stop()
 	for _, group := range RouterGroups {
 		_ = n.Edit(now, group, detached(r.joins.Leave)) // StartRouter joined them.
@@ -215,14 +223,13 @@ func (n *Node) StopRouter(now sched.Time, r *Router) {
 type Status struct {
 	listener.Status
 	Source                      addr.Addr
-	Groups                      int // that MLD may name
+	Groups                      int
 	LastQuery, LastDroppedQuery Sighting
 }
 
 // Status returns the listener's state.
 func (n *Node) Status(now sched.Time) Status {
-	groups, _ := n.Table.groups.Size()
-	return Status{n.roles.listener.Status(now), n.roles.addresses.source(), groups, n.Journal.lastQuery, n.Journal.lastDroppedQuery}
+	return Status{n.roles.listener.Status(now), n.roles.addresses.source(), n.Table.groups.Len(), n.Journal.lastQuery, n.Journal.lastDroppedQuery}
 }
 
 // Counters is all that a node has counted.

@@ -91,7 +91,7 @@ func (o *Outbox) Hurry(now sched.Time) { o.roles.listener.Hurry(now) }
 
 // Settle ends a piece of work on the node. It returns nil, or a function that
 // gives the warnings that came of it to [Config.Warn], and tells the router's
-// observer that the work is over.
+// Downstream that the work is over.
 func (o *Outbox) Settle() func() {
 	o.roles.journal.noteVersion(o.roles.listener.IsV1())
 	warn, settled := o.roles.journal.warnings.take(), o.roles.router.takeSettled()

@@ -20,19 +20,23 @@ func (n *Node) StartRelay() error {
 	case n.roles.router != nil:
 		return ErrRouterRunning
 	}
-	n.relay = n.Table.groups.NewRelaySocket()
+	n.relay = n.Table.groups.NewRelay()
 	return nil
 }
 
-// Relay sets what the other links want of a group.
-func (n *Node) Relay(now sched.Time, group addr.Addr, f filter.Filter) {
-	_ = n.Edit(now, group, detached(func(addr.Addr) (filter.Change, error) { return n.relay.Set(group, f) })) // No limit applies.
+// Relay changes what the other links want of a group; see [filter.Relay.Set].
+func (n *Node) Relay(now sched.Time, group addr.Addr, anySource bool, sources []filter.Listed) {
+	n.editRelay(now, group, func(addr.Addr) filter.Change { return n.relay.Set(group, anySource, sources) })
 }
 
 // StopRelay undoes StartRelay and every Relay.
 func (n *Node) StopRelay(now sched.Time) {
 	for _, group := range n.relay.Groups() {
-		n.Relay(now, group, filter.Filter{})
+		n.editRelay(now, group, n.relay.Leave)
 	}
 	n.relay = nil
+}
+
+func (n *Node) editRelay(now sched.Time, group addr.Addr, call func(addr.Addr) filter.Change) {
+	_ = n.Edit(now, group, func(*Table, addr.Addr) (filter.Change, error) { return call(group), nil }) // It cannot fail.
 }

@@ -2,7 +2,6 @@ package node
 
 import (
 	"iter"
-	"slices"
 	"sync"
 	"time"
 
@@ -20,11 +19,11 @@ type RouterConfig struct {
 	RefuseV1 bool // drop all MLDv1 messages (RFC 9777 §8.3.1)
 }
 
-// Observer is a proxy's view of a router. It is told of each change as that is made,
+// Downstream is a proxy's view of a router. It is told of each change as that is made,
 // and must not call the node.
-type Observer interface {
-	// Want takes a group's new filter, and returns why it refuses that, if it does.
-	Want(group addr.Addr, f filter.Filter) proxy.Reason
+type Downstream interface {
+	// Changed returns why it refuses the group, if it does.
+	Changed(router.Change) proxy.Reason
 	SetQuerier(bool)
 }
 
@@ -38,9 +37,9 @@ type Router struct {
 	status           router.Status // as last told to the journal
 	stopped          bool
 
-	observer Observer
-	settled  func()
-	observed bool // the observer has had changes since settled was last due
+	downstream Downstream // nil unless the router is a proxy's
+	settled    func()
+	observed   bool // downstream has had changes since settled was last due
 
 	// mu is held to change the machine's table, so that Wants needs no other lock.
 	mu      sync.RWMutex
@@ -58,12 +57,15 @@ func newRouter(config RouterConfig, stats *router.Stats, journal *Journal, joins
 	}
 }
 
-// Observe gives a router whose table is still empty an observer, or with nil takes
-// it away. After the observer has had changes, settled is among what
-// [Outbox.Settle] returns.
-func (r *Router) Observe(o Observer, settled func()) {
-	if r.observer, r.settled = o, settled; o != nil {
-		o.SetQuerier(r.status.Role == router.Querier)
+// Table returns the router's table, for its Downstream to read. Once the router has
+// stopped, that table stays as it was.
+func (r *Router) Table() *router.Router { return r.machine }
+
+// Observe gives a router whose table is still empty a Downstream, or with nil takes it
+// away. After that has had changes, settled is among what [Outbox.Settle] returns.
+func (r *Router) Observe(d Downstream, settled func()) {
+	if r.downstream, r.settled = d, settled; d != nil {
+		d.SetQuerier(r.status.Role == router.Querier)
 	}
 }
 
@@ -155,13 +157,17 @@ func (r *Router) restart(now sched.Time, source addr.Addr) {
 }
 
 func (r *Router) stop() {
-	gone := slices.Collect(r.machine.Groups())
+	old := r.machine
 	r.mu.Lock()
 	r.machine = router.New(router.Config{}, new(router.Stats))
 	r.mu.Unlock()
 	r.stopped = true
 	r.tellRole(router.Waiting)
-	r.publish(gone)
+	if len(r.followers) > 0 || r.journal.watched() {
+		for group := range old.Groups() {
+			r.publish(group)
+		}
+	}
 	for f := range r.followers {
 		f.wake()
 	}
@@ -173,7 +179,14 @@ func (r *Router) step(f func()) {
 	r.mu.Lock()
 	f()
 	r.mu.Unlock()
-	r.publish(r.machine.TakeChanged())
+	changed := r.machine.TakeChanged()
+	for _, c := range changed {
+		if c.Filter {
+			r.publish(c.Group)
+		}
+		r.tellDownstream(c)
+	}
+	clear(changed)
 	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
 		r.status = s
 		r.tellRole(s.Role)
@@ -182,26 +195,26 @@ func (r *Router) step(f func()) {
 }
 
 func (r *Router) tellRole(role router.Role) {
-	if r.observer != nil {
-		r.observer.SetQuerier(role == router.Querier)
+	if r.downstream != nil {
+		r.downstream.SetQuerier(role == router.Querier)
 	}
 }
 
-func (r *Router) publish(changed []addr.Addr) {
-	for _, group := range changed {
-		for f := range r.followers {
-			f.note(group)
-		}
-		if r.observer == nil && !r.journal.watched() {
-			continue
-		}
-		f := r.machine.Filter(group)
-		r.journal.emit(Event{Kind: TableChanged, Group: group, Filter: f})
-		if r.observer != nil {
-			r.observed = true
-			if refused := r.observer.Want(group, f); refused != proxy.None {
-				r.journal.emit(Event{Kind: JoinRefused, Group: group, Filter: f, Refused: refused})
-			}
-		}
+func (r *Router) tellDownstream(c router.Change) {
+	if r.downstream == nil {
+		return
+	}
+	r.observed = true
+	if refused := r.downstream.Changed(c); refused != proxy.None && r.journal.watched() {
+		r.journal.emit(Event{Kind: JoinRefused, Group: c.Group, Filter: r.machine.Filter(c.Group), Refused: refused})
+	}
+}
+
+func (r *Router) publish(group addr.Addr) {
+	for f := range r.followers {
+		f.note(group)
+	}
+	if r.journal.watched() {
+		r.journal.emit(Event{Kind: TableChanged, Group: group, Filter: r.machine.Filter(group)})
 	}
 }

@@ -9,8 +9,9 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 )
 
-// SocketID names a socket in the table of every link.
-type SocketID uint64
+// A table has an index of its sockets from when it has more than manySockets, until it
+// has only fewSockets. Without one, asking each socket is as quick, and takes no memory.
+const manySockets, fewSockets = 16, 4
 
 // Table is what this node and each of its sockets want of the link. It has a
 // lock of its own, so that a datagram never waits for protocol work. Only the
@@ -18,11 +19,12 @@ type SocketID uint64
 type Table struct {
 	mu      sync.RWMutex
 	groups  *filter.Table
-	sockets map[SocketID]*filter.Socket
+	sockets map[filter.SocketID]*filter.Socket
+	index   *filter.Index
 }
 
 func newTable(config filter.Config) *Table {
-	return &Table{groups: filter.NewTable(config), sockets: map[SocketID]*filter.Socket{}}
+	return &Table{groups: filter.NewTable(config), sockets: map[filter.SocketID]*filter.Socket{}}
 }
 
 // Has reports whether the node listens to group.
@@ -55,13 +57,37 @@ func (t *Table) CheckMode(group addr.Addr, mode filter.Mode) error {
 // Refuses reports whether the node listens to group, but not to source.
 func (t *Table) Refuses(group, source addr.Addr) bool {
 	t.mu.RLock()
-	admitted, listening := t.groups.Admits(group, source)
-	t.mu.RUnlock()
-	return listening && !admitted
+	defer t.mu.RUnlock()
+	return t.groups.Refuses(group, source)
+}
+
+// Admitting appends the sockets whose filters admit a datagram. It returns false if it
+// cannot tell by looking at no more than limit of them.
+func (t *Table) Admitting(group, source addr.Addr, limit int, ids []filter.SocketID) ([]filter.SocketID, bool) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if t.index == nil {
+		for id, s := range t.sockets {
+			if s.Filter(group).Admits(source) {
+				ids = append(ids, id)
+			}
+		}
+		return ids, true
+	}
+	naming, excluding := t.index.Sockets(group, source)
+	if len(naming)+len(excluding) > limit {
+		return ids, false
+	}
+	for _, id := range excluding {
+		if t.sockets[id].Filter(group).Admits(source) {
+			ids = append(ids, id)
+		}
+	}
+	return append(ids, naming...), true
 }
 
 // SocketAdmits applies one socket's filter, and reports whether it has one.
-func (t *Table) SocketAdmits(id SocketID, group, source addr.Addr) (admitted, listening bool) {
+func (t *Table) SocketAdmits(id filter.SocketID, group, source addr.Addr) (admitted, listening bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	f := t.sockets[id].Filter(group)
@@ -69,7 +95,7 @@ func (t *Table) SocketAdmits(id SocketID, group, source addr.Addr) (admitted, li
 }
 
 // SocketFilter returns a copy of one socket's filter.
-func (t *Table) SocketFilter(id SocketID, group addr.Addr) filter.Filter {
+func (t *Table) SocketFilter(id filter.SocketID, group addr.Addr) filter.Filter {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	f := t.sockets[id].Filter(group)
@@ -77,7 +103,7 @@ func (t *Table) SocketFilter(id SocketID, group addr.Addr) filter.Filter {
 }
 
 // SocketGroups returns the groups that one socket listens to.
-func (t *Table) SocketGroups(id SocketID) []addr.Addr {
+func (t *Table) SocketGroups(id filter.SocketID) []addr.Addr {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.sockets[id].Groups()
@@ -111,18 +137,32 @@ var (
 type SocketEdit func(s *filter.Socket, group addr.Addr) (filter.Change, error)
 
 // OnSocket returns the edit that makes a call on the socket id.
-func OnSocket(id SocketID, call SocketEdit) Edit {
+func OnSocket(id filter.SocketID, call SocketEdit) Edit {
 	return func(t *Table, group addr.Addr) (filter.Change, error) {
 		s := t.sockets[id]
 		if s == nil {
 			s = t.groups.NewSocket()
+			s.SetIndex(t.index, id)
 			t.sockets[id] = s
 		}
 		change, err := call(s, group)
 		if s.Len() == 0 {
 			delete(t.sockets, id)
 		}
+		switch n := len(t.sockets); {
+		case n > manySockets && t.index == nil:
+			t.setIndex(new(filter.Index))
+		case n <= fewSockets && t.index != nil:
+			t.setIndex(nil)
+		}
 		return change, err
+	}
+}
+
+func (t *Table) setIndex(x *filter.Index) {
+	t.index = x
+	for id, s := range t.sockets {
+		s.SetIndex(x, id)
 	}
 }
 

@@ -1,68 +1,48 @@
 package proxy
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
-	"github.com/tapmld/tapmld/mldproto/internal/filter"
 )
 
-// database is the membership database (§4.1). The links merge as the sockets of
-// one interface do, so it is a table in which each link has a socket.
-type database struct {
-	mu    sync.Mutex
-	table *filter.Table
-	news  *addr.Map[struct{}] // groups that the upstream link is behind on; nil without one
+// database is the membership database (§4.1): for each group, the links that get it.
+// It tells both where a packet goes and what to ask for upstream. The zero value is empty.
+type database[P any] struct {
+	mu     sync.RWMutex
+	groups addr.Map[*record[P]]
 }
 
-func newDatabase() *database { return &database{table: filter.NewTable(filter.Config{})} }
+// get returns nil for a group that no link gets.
+func (db *database[P]) get(group addr.Addr) *record[P] {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return db.groups.Value(group)
+}
 
-// set replaces one link's filter, and returns the filter that it had.
-func (d *database) set(link *filter.Socket, group addr.Addr, f filter.Filter) (old filter.Filter) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	old = link.Filter(group)
-	change, _ := link.Set(group, f) // No limit applies.
-	if !change.None() {
-		d.noteLocked(group)
+// hold returns the group's record, which stays until each hold has had its release.
+func (db *database[P]) hold(group addr.Addr) *record[P] {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	r, added := db.groups.Put(group)
+	if added {
+		*r = new(record[P])
 	}
-	return old
+	(*r).holders++
+	return *r
 }
 
-func (d *database) noteLocked(group addr.Addr) {
-	if d.news != nil && group.Scope() > addr.LinkScope {
-		d.news.Put(group)
-	}
-}
-
-// startNews makes every group news.
-func (d *database) startNews() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.news = new(addr.Map[struct{}])
-	for group := range d.table.Groups() {
-		d.noteLocked(group)
+func (db *database[P]) release(group addr.Addr, r *record[P]) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if r.holders--; r.holders == 0 {
+		db.groups.Delete(group)
 	}
 }
 
-func (d *database) stopNews() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.news = nil
-}
-
-func (d *database) hasNews() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.news.Len() > 0
-}
-
-// takeNews returns a group that has changed, with its merged filter.
-func (d *database) takeNews() (group addr.Addr, merged filter.Filter, ok bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if group, ok = d.news.Pop(); ok {
-		merged = d.table.Filter(group, nil)
-	}
-	return group, merged, ok
+func (db *database[P]) all() []addr.Addr {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return slices.AppendSeq(make([]addr.Addr, 0, db.groups.Len()), db.groups.Keys())
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/router"
 )
 
 // DownstreamConfig is the settings that only a downstream link has.
@@ -15,30 +16,35 @@ type DownstreamConfig struct {
 	AlwaysForward bool                        // even while another router is the querier (§3)
 }
 
-// Downstream is a link with a router (§2.2), and decides how much of the router's
-// table it is granted. Its caller makes one call at a time, and each call has
-// reached the index and the database by the time it returns.
+// Downstream is a link with a router (§2.2), and decides how much of the router's table
+// it is granted. It keeps no copy of that table, and looks only at what has changed. Its
+// caller makes one call at a time, during which the table stays as it is.
 type Downstream[P any] struct {
 	*Link[P]
+	Backlog Backlog
+
 	config  DownstreamConfig
-	granted *filter.Socket // in the database
-	joins   map[addr.Addr]join
+	table   *router.Router
+	joins   addr.Map[join[P]]
 	counted int                // joins that MaxGroups bounds
-	waiting addr.Map[struct{}] // joins that it has refused
+	waiting addr.Map[struct{}] // joins that a limit has refused
 }
 
-// join is what the router's table holds for a group.
-type join struct {
-	wanted  filter.Filter
-	refused Reason // in whole or in part
+// join is what has been decided about a group that is wanted or static.
+type join[P any] struct {
+	grant
+	record  *record[P]          // nil while the link gets nothing
+	denied  *addr.Map[struct{}] // the router's sources that the policy does not permit
+	paid    int64               // for the sources that the policy adds
+	refused Reason              // in whole or in part
 	counted bool
 }
 
-// StartDownstream makes l a downstream link, with its static joins.
-func (l *Link[P]) StartDownstream(config DownstreamConfig) *Downstream[P] {
-	d := &Downstream[P]{Link: l, config: config, granted: l.proxy.database.table.NewExemptSocket(), joins: map[addr.Addr]join{}}
+// StartDownstream makes l a downstream link with its static joins, for an empty table.
+func (l *Link[P]) StartDownstream(config DownstreamConfig, table *router.Router) *Downstream[P] {
+	d := &Downstream[P]{Link: l, config: config, table: table}
 	for group := range config.Static {
-		d.grant(group, filter.Filter{})
+		d.decide(router.Change{Group: group})
 	}
 	return d
 }
@@ -48,17 +54,17 @@ func (d *Downstream[P]) SetQuerier(querier bool) {
 	d.forwarding.Store(querier || d.config.AlwaysForward)
 }
 
-// Want takes the router's new filter for a group. It returns why that is refused,
-// in whole or in part, unless the last one was refused for the same reason.
-func (d *Downstream[P]) Want(group addr.Addr, wanted filter.Filter) Reason {
-	if group.Scope() <= addr.LinkScope && !d.proxy.config.reflects(group) {
+// Changed follows a change of the router's table. It returns why the group is refused,
+// in whole or in part, unless it was refused for the same reason before.
+func (d *Downstream[P]) Changed(c router.Change) Reason {
+	if c.Group.Scope() <= addr.LinkScope && !d.proxy.config.reflects(c.Group) {
 		return None
 	}
-	was := d.joins[group].refused
-	refused := d.decide(group, wanted)
-	if d.counted < d.config.MaxGroups {
-		if next, ok := d.waiting.Pop(); ok {
-			d.decide(next, d.joins[next].wanted)
+	was := d.joins.Value(c.Group).refused
+	refused := d.decide(c)
+	if !d.isFull() {
+		if next, _, ok := d.waiting.Last(); ok {
+			d.decide(router.Change{Group: next})
 		}
 	}
 	if refused == None || refused == was {
@@ -68,48 +74,112 @@ func (d *Downstream[P]) Want(group addr.Addr, wanted filter.Filter) Reason {
 	return refused
 }
 
-func (d *Downstream[P]) decide(group addr.Addr, wanted filter.Filter) Reason {
-	if d.joins[group].counted {
+func (d *Downstream[P]) isFull() bool {
+	return d.config.MaxGroups > 0 && d.counted >= d.config.MaxGroups
+}
+
+func (d *Downstream[P]) decide(c router.Change) Reason {
+	group := c.Group
+	j, _ := d.joins.Put(group)
+	if j.counted {
 		d.counted--
 	}
 	d.waiting.Delete(group)
+	d.noteDenied(j, c)
 
-	j, granted := join{wanted: wanted}, d.policy.restrict(group, wanted)
-	if granted.Mode != wanted.Mode || !slices.Equal(granted.Sources, wanted.Sources) {
+	mode, sources := d.table.Mode(group)
+	static, isStatic := d.config.Static[group]
+	wanted, excludes := mode == filter.Exclude || sources > 0, mode == filter.Exclude
+	admitted, denied := sources > j.denied.Len(), j.denied.Len() > 0
+	var added []addr.Addr
+	if excludes {
+		added = d.policy.sources(group)
+		admitted, denied = d.judgeAnySource(group, added)
+	}
+	if j.refused = None; denied {
 		j.refused = Denied
 	}
-	switch _, static := d.config.Static[group]; {
-	case wanted.Listens() && !d.proxy.config.Carries(group):
-		j.refused, granted = OutOfScope, filter.Filter{}
-	case !granted.Listens() || static || d.proxy.config.reflects(group):
-	case d.config.MaxGroups > 0 && d.counted == d.config.MaxGroups:
-		j.refused, granted = GroupLimit, filter.Filter{}
+	j.counted = admitted && !isStatic && !d.proxy.config.reflects(group)
+	switch {
+	case wanted && !d.proxy.config.Carries(group):
+		j.refused, admitted = OutOfScope, false
+	case j.counted && d.isFull(), admitted && !d.pay(j, len(added)):
+		j.refused, admitted = GroupLimit, false
 		d.waiting.Put(group)
-	default:
-		j.counted = true
+	}
+	if !admitted {
+		j.counted = false
+		d.pay(j, 0)
+	} else if j.counted {
 		d.counted++
 	}
 
-	if d.joins[group] = j; !wanted.Listens() {
-		delete(d.joins, group)
+	excludes = excludes && admitted
+	d.regrant(group, j, grant{admitted, excludes, excludes && d.policy.isOpen(group) || static.Mode == filter.Exclude}, c.Sources)
+	refused := j.refused
+	if !wanted && !isStatic {
+		d.joins.Delete(group)
 	}
-	d.grant(group, granted)
-	return j.refused
+	return refused
 }
 
-// grant has the link get f, and its static join of the group.
-func (d *Downstream[P]) grant(group addr.Addr, f filter.Filter) {
-	f = Union(f, d.config.Static[group])
-	d.proxy.index.refile(d.Link, group, d.proxy.database.set(d.granted, group, f), f)
+func (d *Downstream[P]) noteDenied(j *join[P], c router.Change) {
+	for _, source := range c.Sources {
+		switch {
+		case d.policy.permits(source, c.Group):
+		case !d.table.Names(source, c.Group):
+			j.denied.Delete(source)
+		case j.denied == nil:
+			j.denied = new(addr.Map[struct{}])
+			fallthrough
+		default:
+			j.denied.Put(source)
+		}
+	}
 }
 
-// Remove takes the link out of the proxy. No call but Groups may follow.
+// judgeAnySource reports whether the policy permits some of a join in EXCLUDE mode, and
+// whether it denies some. The sources are those that the policy names.
+func (d *Downstream[P]) judgeAnySource(group addr.Addr, sources []addr.Addr) (permitted, denied bool) {
+	open := d.policy.isOpen(group)
+	exception := slices.ContainsFunc(sources, func(source addr.Addr) bool {
+		return d.table.Wants(source, group) && d.policy.permits(source, group) != open
+	})
+	return open || exception, !open || exception
+}
+
+// pay reports whether the link's account covers so many sources that no Report named.
+func (d *Downstream[P]) pay(j *join[P], sources int) bool {
+	due := router.SourceCost*int64(sources) - j.paid
+	if due < 0 {
+		d.Account.Give(-due)
+	} else if !d.Account.Take(due) {
+		return false
+	}
+	j.paid += due
+	return true
+}
+
+// Remove ends the link's forwarding. Only calls of Purge may follow.
 func (d *Downstream[P]) Remove() {
 	d.forwarding.Store(false)
-	d.config.Static, d.joins, d.waiting = nil, nil, addr.Map[struct{}]{}
-	for _, group := range d.granted.Groups() {
-		d.grant(group, filter.Filter{})
+	d.removed.Store(true)
+}
+
+// Purge takes one of a removed link's groups out of the database. It returns false once
+// there is none, and the link holds no more memory.
+func (d *Downstream[P]) Purge() bool {
+	group, j, ok := d.joins.Last()
+	if !ok {
+		d.table, d.waiting = nil, addr.Map[struct{}]{}
+		d.Account.Close()
+		return false
 	}
+	sources := d.listable(group, j.grant)
+	delete(d.config.Static, group)
+	d.regrant(group, j, grant{}, sources)
+	d.joins.Delete(group)
+	return true
 }
 
 // GroupView is what a link wants of a group, and what it gets.
@@ -121,18 +191,15 @@ type GroupView struct {
 
 // Groups yields each group that is wanted or static, in no set order.
 func (d *Downstream[P]) Groups() iter.Seq2[addr.Addr, GroupView] {
-	view := func(group addr.Addr) GroupView {
-		_, static := d.config.Static[group]
-		return GroupView{d.joins[group].wanted, d.granted.Filter(group), d.joins[group].refused, static}
-	}
 	return func(yield func(addr.Addr, GroupView) bool) {
-		for group := range d.joins {
-			if !yield(group, view(group)) {
-				return
+		for group, j := range d.joins.All() {
+			mode, listed := filter.Include, filter.Named
+			if j.anySource {
+				mode, listed = filter.Exclude, filter.Blocked
 			}
-		}
-		for group := range d.config.Static {
-			if _, joined := d.joins[group]; !joined && !yield(group, view(group)) {
+			granted := slices.DeleteFunc(d.listable(group, j.grant), func(source addr.Addr) bool { return d.listing(source, group, j.grant) != listed })
+			_, static := d.config.Static[group]
+			if !yield(group, GroupView{d.table.Filter(group), filter.New(mode, granted), j.refused, static}) {
 				return
 			}
 		}

@@ -3,10 +3,16 @@ package proxy
 import (
 	"hash/maphash"
 	"sync"
+
+	"github.com/tapmld/tapmld/mldproto/internal/budget"
 )
 
-// echoWindow is the least number of packets that [Echoes] remembers.
-const echoWindow = 4096
+// echoWindow is the least number of packets that [Echoes] remembers, at a cost in bytes.
+// While the link's account cannot pay that, smallEchoWindow is.
+const (
+	echoWindow, echoWindowCost = 4096, 400 << 10
+	smallEchoWindow            = 64
+)
 
 var echoSeed = maphash.MakeSeed()
 
@@ -14,7 +20,10 @@ var echoSeed = maphash.MakeSeed()
 // port does. Forwarding one would double it, and reflecting one might never end.
 // The zero value expects none.
 type Echoes struct {
+	account *budget.Account
+
 	mu           sync.Mutex
+	paid         bool
 	newer, older map[uint64]int // how many are still expected, by their hash
 }
 
@@ -27,7 +36,10 @@ func (e *Echoes) Expect(header, payload []byte) {
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.newer == nil || len(e.newer) == echoWindow {
+	if !e.paid && len(e.newer) == smallEchoWindow {
+		e.paid = e.account.Take(echoWindowCost)
+	}
+	if e.newer == nil || len(e.newer) == echoWindow || !e.paid && len(e.newer) == smallEchoWindow {
 		e.newer, e.older = map[uint64]int{}, e.newer
 	}
 	e.newer[h.Sum64()]++

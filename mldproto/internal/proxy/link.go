@@ -4,22 +4,33 @@ import (
 	"sync/atomic"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/budget"
 )
 
 // Link is one link as packets see it. It is safe for concurrent use.
 type Link[P any] struct {
 	Counters Counters
 	Echoes   Echoes
+	Account  *budget.Account // pays for all that the link makes the proxy hold
 
-	port       P
-	proxy      *Proxy[P]
-	policy     Policy
-	forwarding atomic.Bool
+	port                P
+	proxy               *Proxy[P]
+	policy              *policy
+	id                  uint64   // orders the links
+	alone               links[P] // just this link
+	forwarding, removed atomic.Bool
 }
 
 // NewLink returns a link that gets nothing until it is started, upstream or downstream.
-func (p *Proxy[P]) NewLink(port P, policy Policy) *Link[P] {
-	return &Link[P]{port: port, proxy: p, policy: policy}
+func (p *Proxy[P]) NewLink(port P, given Policy, account *budget.Account) *Link[P] {
+	policy := p.lastPolicy.Load()
+	if policy == nil || !policy.equals(given) {
+		policy = newPolicy(given)
+		p.lastPolicy.Store(policy)
+	}
+	l := &Link[P]{Echoes: Echoes{account: account}, Account: account, port: port, proxy: p, policy: policy, id: p.lastID.Add(1)}
+	l.alone = links[P]{l}
+	return l
 }
 
 // IsForwarding reports whether packets pass to and from the link.
@@ -43,12 +54,14 @@ func (l *Link[P]) Route(p *Packet, ports []P) []P {
 		return ports
 	}
 	wanted := false
-	for to := range l.proxy.index.links(p.Source, p.Group) {
+	for to := range l.proxy.database.get(p.Group).links(p.Source) {
 		switch {
 		case to == l:
 			continue
 		case to.IsForwarding():
 			ports = append(ports, to.port)
+		case to.removed.Load():
+			continue
 		default:
 			to.Counters.Drop(NotQuerier, 1)
 		}

@@ -1,82 +1,73 @@
 package proxy
 
 import (
-	"net/netip"
 	"slices"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 )
 
-// Channel is a range of groups, from one source or, if that is unspecified, from all.
-type Channel struct {
-	Source addr.Addr
-	Groups netip.Prefix
-}
-
-// Channels is a list in which order does not matter.
-type Channels []Channel
-
-// has reports whether the list covers a packet.
-func (list Channels) has(source, group addr.Addr) bool {
-	for _, c := range list {
-		if (c.Source == source || c.Source == addr.Unspecified) && c.Groups.Contains(group.Netip()) {
-			return true
-		}
-	}
-	return false
-}
-
-// filter returns the sources of group that the list covers.
-func (list Channels) filter(group addr.Addr) filter.Filter {
-	var sources []addr.Addr
-	for _, c := range list {
-		switch {
-		case !c.Groups.Contains(group.Netip()):
-		case c.Source == addr.Unspecified:
-			return filter.Filter{Mode: filter.Exclude}
-		default:
-			sources = append(sources, c.Source)
-		}
-	}
-	return filter.New(filter.Include, sources)
-}
-
 // Policy is what may cross one link, in either direction.
 type Policy struct {
-	Allow Channels // empty to allow all; it does not apply to reflected groups
-	Deny  Channels
+	Allow []Channel // empty to allow all; it does not apply to reflected groups
+	Deny  []Channel
 }
 
-func (p Policy) limits(group addr.Addr) bool {
-	return len(p.Allow) > 0 && group.Scope() > addr.LinkScope
+// policy is a Policy that is quick to ask. Links may share one.
+type policy struct {
+	given       Policy
+	allow, deny Channels
 }
 
-func (p Policy) permits(source, group addr.Addr) bool {
-	return (!p.limits(group) || p.Allow.has(source, group)) && !p.Deny.has(source, group)
+func newPolicy(p Policy) *policy { return &policy{p, NewChannels(p.Allow), NewChannels(p.Deny)} }
+
+func (p *policy) equals(q Policy) bool {
+	return slices.Equal(p.given.Allow, q.Allow) && slices.Equal(p.given.Deny, q.Deny)
 }
 
-// restrict returns the part of f that the policy permits.
-func (p Policy) restrict(group addr.Addr, f filter.Filter) filter.Filter {
-	if p.limits(group) {
-		f = combine(f, p.Allow.filter(group), func(wanted, allowed bool) bool { return wanted && allowed })
+func (p *policy) permits(source, group addr.Addr) bool {
+	return (len(p.allow) == 0 || group.Scope() <= addr.LinkScope || p.allow.has(source, group)) && !p.deny.has(source, group)
+}
+
+// isOpen reports whether the sources of group that no list names are permitted.
+func (p *policy) isOpen(group addr.Addr) bool { return p.permits(addr.Unspecified, group) }
+
+// sources returns those that the lists name for group, some perhaps twice.
+func (p *policy) sources(group addr.Addr) []addr.Addr {
+	return slices.AppendSeq(slices.Collect(p.allow.sources(group)), p.deny.sources(group))
+}
+
+// demand is what is asked of one source.
+type demand struct {
+	wanted bool
+	named  bool // by its own address, and not only as any source
+}
+
+// restrict returns the part of d that the policy permits. Where it does not permit any
+// source, a join for any source stands for one that names those it does permit.
+func (p *policy) restrict(source, group addr.Addr, d demand) demand {
+	if !d.wanted || !p.permits(source, group) {
+		return demand{}
 	}
-	return combine(f, p.Deny.filter(group), func(wanted, denied bool) bool { return wanted && !denied })
+	return demand{true, d.named || !p.isOpen(group)}
+}
+
+// listing returns how to list a source, given whether any source is wanted.
+func (d demand) listing(anySource bool) filter.Listing {
+	switch {
+	case d.named:
+		return filter.Named
+	case anySource && !d.wanted:
+		return filter.Blocked
+	default:
+		return filter.Unlisted
+	}
 }
 
 // Union returns the filter that admits what either of two does.
 func Union(a, b filter.Filter) filter.Filter {
-	return combine(a, b, func(inA, inB bool) bool { return inA || inB })
-}
-
-// combine returns the filter that admits a source if rule does, given whether a
-// and b admit it.
-func combine(a, b filter.Filter, rule func(inA, inB bool) bool) filter.Filter {
-	mode, unlisted := filter.Include, rule(a.Mode == filter.Exclude, b.Mode == filter.Exclude)
-	if unlisted {
-		mode = filter.Exclude
-	}
+	mode := max(a.Mode, b.Mode)
 	return filter.New(mode, slices.DeleteFunc(slices.Concat(a.Sources, b.Sources), func(source addr.Addr) bool {
-		return rule(a.Admits(source), b.Admits(source)) == unlisted
+		return (a.Admits(source) || b.Admits(source)) == (mode == filter.Exclude)
 	}))
 }

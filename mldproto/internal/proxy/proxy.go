@@ -4,8 +4,7 @@
 //
 // It does no I/O, starts no goroutine, reads no clock and knows nothing of
 // netstack. Its caller ties a port of type P to each link, and gets ports back from
-// [Link.Route]. The index and the database each have a lock, under which no other
-// is taken.
+// [Link.Route]. No lock is taken under another.
 package proxy
 
 import (
@@ -17,23 +16,22 @@ import (
 
 // Config is the settings that all links share. All are taken as given.
 type Config struct {
-	MinScope int         // above link scope
-	Reflect  []addr.Addr // link-scope groups; see [IsReflectable]
-	SSMMap   Channels    // each names a source
+	MinScope int                 // above link scope
+	Reflect  *addr.Map[struct{}] // link-scope groups; see [IsReflectable]
+	SSMMap   Channels            // each names a source
 }
 
 // Proxy is what the links have in common.
 type Proxy[P any] struct {
-	config   Config
-	index    index[P]
-	database *database
-	upstream atomic.Pointer[Link[P]]
+	config     Config
+	database   database[P]
+	upstream   atomic.Pointer[Link[P]]
+	lastPolicy atomic.Pointer[policy] // All peers of a hub have the same.
+	lastID     atomic.Uint64
 }
 
 // New returns a proxy with no links.
-func New[P any](config Config) *Proxy[P] {
-	return &Proxy[P]{config: config, index: index[P]{members: map[channel][]member[P]{}}, database: newDatabase()}
-}
+func New[P any](config Config) *Proxy[P] { return &Proxy[P]{config: config} }
 
 // MappedSources returns the sources that an any-source join of group stands for,
 // or nil if it stands for itself.
@@ -41,18 +39,15 @@ func (p *Proxy[P]) MappedSources(group addr.Addr) []addr.Addr {
 	if !p.config.routes(group) {
 		return nil
 	}
-	return p.config.SSMMap.filter(group).Sources
+	return slices.Collect(p.config.SSMMap.sources(group))
 }
-
-// HasNews reports whether [Upstream.TakeNews] has something for the upstream link.
-func (p *Proxy[P]) HasNews() bool { return p.database.hasNews() }
 
 // Carries reports whether packets to group may pass from one link to another.
 func (c Config) Carries(group addr.Addr) bool { return c.routes(group) || c.reflects(group) }
 
 func (c Config) routes(group addr.Addr) bool { return group.Scope() >= c.MinScope }
 
-func (c Config) reflects(group addr.Addr) bool { return slices.Contains(c.Reflect, group) }
+func (c Config) reflects(group addr.Addr) bool { return c.Reflect.Get(group) != nil }
 
 // IsReflectable reports whether group is of link scope, and is none that Neighbor
 // Discovery or MLD needs for itself.

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"slices"
+
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 )
@@ -9,23 +11,40 @@ import (
 // caller makes one call at a time.
 type Upstream[P any] struct{ *Link[P] }
 
-// StartUpstream makes l the upstream link, to which the whole database is news.
-func (l *Link[P]) StartUpstream() *Upstream[P] {
+// StartUpstream makes l the upstream link. It returns the groups to [Upstream.Read]
+// in whole. Any later change is in the news of its link.
+func (l *Link[P]) StartUpstream() (*Upstream[P], []addr.Addr) {
 	l.forwarding.Store(true)
 	l.proxy.upstream.Store(l)
-	l.proxy.database.startNews()
-	return &Upstream[P]{l}
+	return &Upstream[P]{l}, l.proxy.database.all()
 }
 
-// TakeNews returns a group whose filter on the upstream link is to change.
-func (u *Upstream[P]) TakeNews() (group addr.Addr, f filter.Filter, ok bool) {
-	group, f, ok = u.proxy.database.takeNews()
-	return group, u.policy.restrict(group, f), ok
+// Whole returns the news of a group, for a link that knows nothing of it.
+func (u *Upstream[P]) Whole(group addr.Addr) News {
+	return News{group, u.proxy.database.get(group).sources(), true}
+}
+
+// Read returns what to ask for now of what the news is about: whether any source of the
+// group, and which of its sources. So the order in which news comes does not matter.
+func (u *Upstream[P]) Read(n News) (anySource bool, sources []filter.Listed) {
+	if n.Group.Scope() <= addr.LinkScope {
+		return false, nil
+	}
+	if n.anySource {
+		n.sources = slices.Concat(n.sources, u.policy.sources(n.Group))
+	}
+	r, open := u.proxy.database.get(n.Group), u.policy.isOpen(n.Group)
+	for _, source := range n.sources {
+		d, anySource := r.demand(source)
+		sources = append(sources, filter.Listed{Source: source, Listing: u.policy.restrict(source, n.Group, d).listing(anySource && open)})
+	}
+	_, anySource = r.demand(addr.Unspecified)
+	return anySource && open, sources
 }
 
 // Remove takes the link out of the proxy. No call may follow.
 func (u *Upstream[P]) Remove() {
 	u.forwarding.Store(false)
 	u.proxy.upstream.Store(nil)
-	u.proxy.database.stopNews()
+	u.Account.Close()
 }

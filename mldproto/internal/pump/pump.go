@@ -70,13 +70,24 @@ func New(machine Machine, link Link, clock tcpip.Clock) *Pump {
 	return p
 }
 
-// Do runs f under the lock, then sets the timer for what f left to do. It is the
-// only way to the machine, and never waits for the link.
+// Do runs f under the lock, then sets the timer for what f left to do. It
+// never waits for the link.
 func (p *Pump) Do(f func(now sched.Time)) {
 	p.mu.Lock()
 	now := p.timer.now()
 	defer p.unlock(now)
 	f(now)
+}
+
+// TryDo is Do, but it does nothing and returns false if it would have to wait.
+func (p *Pump) TryDo(f func(now sched.Time)) bool {
+	if !p.mu.TryLock() {
+		return false
+	}
+	now := p.timer.now()
+	defer p.unlock(now)
+	f(now)
+	return true
 }
 
 // Pause stops all writing but that of a flush, or lets it go on.

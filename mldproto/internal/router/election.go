@@ -54,6 +54,7 @@ func (r *Router) SetAddress(now sched.Time, address addr.Addr) {
 	r.startupLeft = r.config.StartupQueryCount
 	if address == addr.Unspecified {
 		r.role, r.generalAt, r.probes = Waiting, sched.Never, probes{}
+		r.refund()
 	}
 }
 
@@ -97,6 +98,7 @@ func (r *Router) yield(now sched.Time, q *wire.Message) {
 		r.role, r.generalAt = NonQuerier, sched.Never
 		if !r.config.V1 { // RFC 2710 §4 finishes every check.
 			r.probes.cancelUnsent()
+			r.refund()
 		}
 	}
 	if q.Type == wire.QueryV2 { // §5.1.8, §5.1.9
@@ -109,7 +111,7 @@ func (r *Router) yield(now sched.Time, q *wire.Message) {
 // lowerQueried applies §7.6.1, by which routers that did not ask prune in step
 // with the one that did.
 func (r *Router) lowerQueried(now sched.Time, q *wire.Message) {
-	g := r.groups[q.Group]
+	g := r.groups.Value(q.Group)
 	if g == nil {
 		return
 	}

@@ -19,6 +19,7 @@ type group struct {
 
 	filterUntil    sched.Time // the Filter Timer, in EXCLUDE mode
 	olderHostUntil sched.Time // the Older Version Host Present timer (§8.3.2)
+	change         int32      // its place in the router's list of changes, plus one
 	mode           filter.Mode
 	asked          bool // Q(MA) went out since the Filter Timer was last raised
 }
@@ -28,13 +29,15 @@ type group struct {
 type source struct {
 	until   sched.Time
 	blocked bool // in the Exclude List, with no timer
-	listed  bool // named by the record in hand
+	listed  bool // by the record in hand
+	named   bool // a listener has asked for this very source
+	spared  bool // §7.4 would have deleted it; see keepOnly
 }
 
 // Wants reports whether traffic from src to the group should be forwarded to
 // the link (§7.3).
 func (r *Router) Wants(src, groupAddr addr.Addr) bool {
-	g := r.groups[groupAddr]
+	g := r.groups.Value(groupAddr)
 	if g == nil {
 		return false
 	}
@@ -54,13 +57,16 @@ func (r *Router) addSource(g *group, src addr.Addr, init source) *source {
 		r.stats.SourceLimit++
 		return nil
 	}
+	if !r.affords(usage{sources: 1}, usage{}) {
+		return nil
+	}
 	if g.sources == nil {
 		g.sources = new(addr.Map[source])
 	}
 	s, _ := g.sources.Put(src)
 	*s = init
 	r.sources++
-	r.dirty = r.dirty || g.mode == filter.Include || s.blocked
+	r.noteSource(g, src, g.mode == filter.Include || s.blocked)
 	if !s.blocked {
 		r.timers.Lower(g, s.until)
 	}
@@ -73,7 +79,7 @@ func (r *Router) deleteSources(g *group, del func(addr.Addr, *source) bool) {
 			return false
 		}
 		r.sources--
-		r.dirty = r.dirty || g.mode == filter.Include || s.blocked
+		r.noteSource(g, src, g.mode == filter.Include || s.blocked)
 		return true
 	})
 }
@@ -92,15 +98,11 @@ func (r *Router) lowerFilterTimer(g *group, by sched.Time) {
 	}
 }
 
-// settle finishes work on a group: it acts on timers that have run out, drops
-// the record if it is empty, and notes a change. It reports whether the record
-// remains.
+// settle finishes work on a group: it acts on timers that have run out, and drops
+// the record if it is empty. It reports whether the record remains.
 func (r *Router) settle(now sched.Time, g *group) bool {
 	if g.At() <= now {
 		r.expire(now, g)
-	}
-	if r.dirty {
-		r.changed, r.dirty = append(r.changed, g.address), false
 	}
 	if g.mode == filter.Exclude || g.sources.Len() > 0 {
 		return true
@@ -109,7 +111,7 @@ func (r *Router) settle(now sched.Time, g *group) bool {
 		r.tracked -= g.hosts.size
 	}
 	r.timers.Set(g, sched.Never)
-	delete(r.groups, g.address)
+	r.groups.Delete(g.address)
 	return false
 }
 
@@ -119,16 +121,23 @@ func (r *Router) expire(now sched.Time, g *group) {
 		if next = g.filterUntil; next <= now {
 			// §7.5: no listener is left in EXCLUDE mode, so the Requested List becomes
 			// the Include List.
-			g.mode, r.dirty, next = filter.Include, true, sched.Never
+			g.mode, next = filter.Include, sched.Never
+			r.noteMode(g)
 		}
 	}
-	r.deleteSources(g, func(_ addr.Addr, s *source) bool {
+	r.deleteSources(g, func(src addr.Addr, s *source) bool {
 		switch {
 		case s.blocked:
 		case s.until > now:
-			next = min(next, s.until)
+			if next = min(next, s.until); g.mode == filter.Include && !s.named {
+				s.named = true
+				r.noteSource(g, src, true)
+			}
+		case s.spared || g.mode == filter.Include:
+			return true
 		default: // §7.3: in EXCLUDE mode the record stays, to block the source.
-			s.blocked, r.dirty = true, true
+			*s = source{blocked: true}
+			r.noteSource(g, src, true)
 		}
 		return s.blocked && g.mode == filter.Include
 	})

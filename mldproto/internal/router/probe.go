@@ -1,6 +1,8 @@
 package router
 
 import (
+	"slices"
+
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
@@ -29,7 +31,7 @@ type counter struct {
 }
 
 type probes struct {
-	byGroup map[addr.Addr]*probe
+	byGroup addr.Map[*probe]
 	timers  sched.Queue[*probe]
 	sources int     // counters in all probes
 	ready   []query // built, and waiting for Poll
@@ -46,7 +48,7 @@ type query struct {
 // the repeats merge with the Queries that are already under way.
 func (r *Router) askGroup(now sched.Time, g *group) {
 	if !g.asked {
-		if p := r.probeFor(g); p != nil {
+		if p := r.probeFor(g, 0); p != nil {
 			p.whole, p.wholeAt = counter{uint8(r.lastListenerCount()), true}, now
 			r.probes.timers.Lower(p, now)
 		}
@@ -59,8 +61,9 @@ func (r *Router) askSource(now sched.Time, g *group, src addr.Addr, s *source) {
 	if s.blocked {
 		return
 	}
+	s.spared = false // If nobody answers, nobody wants it.
 	if s.until > now.Add(r.lastListenerTime()) {
-		if p := r.probeFor(g); p != nil {
+		if p := r.probeFor(g, 1); p != nil {
 			count, added := p.sources.Put(src)
 			if *count, p.sourcesAt = (counter{uint8(r.lastListenerCount()), true}), now; added {
 				r.probes.sources++
@@ -71,36 +74,40 @@ func (r *Router) askSource(now sched.Time, g *group, src addr.Addr, s *source) {
 	r.pruneSource(now, g, src, s)
 }
 
-// probeFor returns nil if the router may not ask: it is not the querier, or
-// its link has fallen so far behind that the probes are as many as the table
-// may hold. What it cannot ask about keeps its timer.
-func (r *Router) probeFor(g *group) *probe {
+// probeFor returns the group's probe, with room for so many more sources. It returns
+// nil if the router may not ask: it is not the querier, or its link has fallen so far
+// behind that the probes are as many as the table may hold. What it cannot ask about
+// keeps its timer.
+func (r *Router) probeFor(g *group, sources int) *probe {
 	if r.role != Querier {
 		return nil
 	}
-	ps := &r.probes
-	p := ps.byGroup[g.address]
+	ps, more := &r.probes, usage{sources: sources}
+	if ps.byGroup.Get(g.address) == nil {
+		more.groups = 1
+	}
 	switch {
 	case ps.sources >= r.config.MaxSourcesTotal+r.config.MaxSources:
 		r.stats.SourceLimit++
 		return nil
-	case p != nil:
-		return p
-	case len(ps.byGroup) >= r.config.MaxGroups:
+	case ps.byGroup.Len()+more.groups > r.config.MaxGroups:
 		r.stats.GroupLimit++
 		return nil
-	case ps.byGroup == nil:
-		ps.byGroup = map[addr.Addr]*probe{}
+	case !r.affords(usage{}, more):
+		return nil
 	}
-	p = &probe{group: g.address, wholeAt: sched.Never, sourcesAt: sched.Never}
-	ps.byGroup[g.address] = p
-	return p
+	p, added := ps.byGroup.Put(g.address)
+	if added {
+		*p = &probe{group: g.address, wholeAt: sched.Never, sourcesAt: sched.Never}
+	}
+	return *p
 }
 
 // cancelUnsent keeps only the checks whose first Query has left. That Query
 // lowered every router's timers, so listeners are owed the rest.
 func (ps *probes) cancelUnsent() {
-	for _, p := range ps.byGroup {
+	for _, group := range slices.Collect(ps.byGroup.Keys()) {
+		p := ps.byGroup.Value(group)
 		if p.whole.first {
 			p.whole, p.wholeAt = counter{}, sched.Never
 		}
@@ -117,9 +124,7 @@ func (ps *probes) cancelUnsent() {
 func (ps *probes) reschedule(p *probe) {
 	ps.timers.Set(p, min(p.wholeAt, p.sourcesAt))
 	if p.At() == sched.Never {
-		if delete(ps.byGroup, p.group); len(ps.byGroup) == 0 {
-			ps.byGroup = nil
-		}
+		ps.byGroup.Delete(p.group)
 	}
 }
 
@@ -132,10 +137,11 @@ func (r *Router) fire(now sched.Time, p *probe) {
 		r.fireSources(now, p)
 	}
 	r.probes.reschedule(p)
+	r.refund()
 }
 
 func (r *Router) fireGroup(now sched.Time, p *probe) {
-	g, by := r.groups[p.group], now.Add(r.lastListenerTime())
+	g, by := r.groups.Value(p.group), now.Add(r.lastListenerTime())
 	if g != nil && p.whole.first {
 		g.asked = true
 		r.lowerFilterTimer(g, by)
@@ -152,7 +158,7 @@ func (r *Router) fireGroup(now sched.Time, p *probe) {
 
 func (r *Router) fireSources(now sched.Time, p *probe) {
 	var table *addr.Map[source]
-	g, by := r.groups[p.group], now.Add(r.lastListenerTime())
+	g, by := r.groups.Value(p.group), now.Add(r.lastListenerTime())
 	if g != nil {
 		table = g.sources
 	}

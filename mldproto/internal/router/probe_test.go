@@ -132,7 +132,7 @@ func TestUnsentQueriesAreBounded(t *testing.T) {
 		group := mldtest.NthGroup(i).String()
 		r.hear("ALLOW("+group+" a)", "BLOCK("+group+" a)")
 	}
-	mldtest.Equal(t, "groups with Queries waiting", len(r.probes.byGroup), 10)
+	mldtest.Equal(t, "groups with Queries waiting", r.probes.byGroup.Len(), 10)
 }
 
 func TestAQuerierThatLosesTheElectionFinishesTheChecksItBegan(t *testing.T) {
@@ -141,7 +141,7 @@ func TestAQuerierThatLosesTheElectionFinishesTheChecksItBegan(t *testing.T) {
 	mldtest.Equal(t, "first Queries", slices.Sorted(slices.Values(r.wait(0).Texts())), []string{"Q(G)", "Q(H a)"})
 	r.hear("IS_EX(SSM)", "TO_IN(SSM) BLOCK(H b)", "Q()") // These two are left to the new querier.
 	mldtest.Equal(t, "last Queries", slices.Sorted(slices.Values(r.wait(time.Minute).Texts())), []string{"Q(G)", "Q(H a)"})
-	mldtest.Equal(t, "checks left", len(r.probes.byGroup)+r.probes.sources, 0)
+	mldtest.Equal(t, "checks left", r.probes.byGroup.Len()+r.probes.sources, 0)
 	wants := func(source, group string) bool { return r.Wants(mldtest.Addr(source), mldtest.Addr(group)) }
 	mldtest.Equal(t, "wanted", []bool{wants("a", "G"), wants("a", "H"), wants("b", "H"), wants("a", "SSM")}, []bool{false, false, true, true})
 }

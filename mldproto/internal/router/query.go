@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
@@ -20,8 +21,12 @@ func (r *Router) NextQuery() sched.Time {
 // false when there is none.
 func (r *Router) Poll(now sched.Time, mtu wire.MTU, m *wire.Message) bool {
 	if r.generalAt <= now {
+		maxDelay := r.config.QueryResponseInterval
+		if r.startupLeft > 0 {
+			maxDelay = cmp.Or(r.config.StartupResponseInterval, maxDelay)
+		}
 		r.scheduleGeneral(now)
-		r.startQuery(m, addr.Unspecified, r.config.QueryResponseInterval)
+		r.startQuery(m, addr.Unspecified, maxDelay)
 		return true
 	}
 	for len(r.probes.ready) == 0 {

@@ -11,6 +11,7 @@ import (
 
 // HandleReport takes a valid Report of either version, or a Done (§7.4).
 func (r *Router) HandleReport(now sched.Time, m *wire.Message) {
+	defer r.refund()
 	r.expireOtherQuerier(now)
 	switch m.Type { // §8.3.2 gives MLDv1 messages their meaning.
 	case wire.ReportV1:
@@ -81,19 +82,22 @@ func (r *Router) realSources(listed []addr.Addr) []addr.Addr {
 // groupFor returns the record's group. For a new one it returns INCLUDE{},
 // unless the record would leave it at that or the table is full.
 func (r *Router) groupFor(now sched.Time, record wire.Record) *group {
-	if g := r.groups[record.Group]; g != nil && r.settle(now, g) {
+	if g := r.groups.Value(record.Group); g != nil && r.settle(now, g) {
 		return g
 	}
 	if !record.Type.Excludes() && (record.Type == wire.Block || len(record.Sources) == 0) {
 		return nil
 	}
-	if len(r.groups) >= r.config.MaxGroups {
+	if r.groups.Len() >= r.config.MaxGroups {
 		r.stats.GroupLimit++
 		return nil
 	}
-	g := &group{address: record.Group}
-	r.groups[g.address] = g
-	return g
+	if !r.affords(usage{groups: 1}, usage{}) {
+		return nil
+	}
+	g, _ := r.groups.Put(record.Group)
+	*g = &group{address: record.Group}
+	return *g
 }
 
 // translate applies the group's compatibility mode (§8.3.2): while an MLDv1
@@ -137,7 +141,8 @@ func (r *Router) apply(now sched.Time, g *group, t wire.RecordType, listed []add
 		r.keepOnly(g, listed) // Delete (A-B), or (X-B) and (Y-B)
 		switch {
 		case g.mode == filter.Include:
-			g.mode, r.dirty = filter.Exclude, true
+			g.mode = filter.Exclude
+			r.noteMode(g)
 			r.addNew(g, listed, source{blocked: true}) // (B-A)=0
 		case t == wire.IsExclude:
 			r.addNew(g, listed, source{until: mali}) // (B-X-Y)=MALI
@@ -154,9 +159,12 @@ func (r *Router) apply(now sched.Time, g *group, t wire.RecordType, listed []add
 
 func (r *Router) refresh(g *group, listed []addr.Addr, until sched.Time) {
 	for _, src := range listed {
-		if s := r.addSource(g, src, source{until: until}); s != nil {
-			r.dirty = r.dirty || s.blocked
-			*s = source{until: until}
+		fresh := source{until: until, named: true}
+		if s := r.addSource(g, src, fresh); s != nil {
+			if !s.named {
+				r.noteSource(g, src, s.blocked)
+			}
+			*s = fresh
 			r.timers.Lower(g, until)
 		}
 	}
@@ -168,9 +176,17 @@ func (r *Router) addNew(g *group, listed []addr.Addr, init source) {
 	}
 }
 
+// keepOnly deletes the sources that are not listed. But a proxy spares the named sources
+// of an SSM group: it must go on asking for them upstream, where an any-source join
+// counts for nothing (RFC 4604 §3.1). The link gets the same traffic either way.
 func (r *Router) keepOnly(g *group, listed []addr.Addr) {
+	spares := r.config.Proxy && g.address.IsSourceSpecific()
 	g.mark(listed)
-	r.deleteSources(g, func(_ addr.Addr, s *source) bool { return !s.unmark() })
+	r.deleteSources(g, func(_ addr.Addr, s *source) bool {
+		kept := s.unmark()
+		s.spared = !kept && spares && s.named
+		return !kept && !s.spared
+	})
 }
 
 func (r *Router) askListed(now sched.Time, g *group, listed []addr.Addr) {

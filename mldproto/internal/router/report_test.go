@@ -82,7 +82,7 @@ func TestUnknownRecordsAndUnreportableGroupsAreSkipped(t *testing.T) {
 	r := newRig(t)
 	r.hear("TYPE_7(H) TYPE_0(H) IS_EX(ff02::1) IS_EX(ff01::7) IS_EX(a) ALLOW(G a)")
 	r.wantState("IN a=270")
-	mldtest.Equal(t, "groups and skipped records", []int{len(r.groups), int(r.stats.IgnoredRecords)}, []int{1, 5})
+	mldtest.Equal(t, "groups and skipped records", []int{r.Len(), int(r.stats.IgnoredRecords)}, []int{1, 5})
 }
 
 func TestMLDv1HostsPutTheirGroupInCompatibilityMode(t *testing.T) {
@@ -121,8 +121,8 @@ func TestAFloodStopsAtTheLimitsAndKnownStateRefreshes(t *testing.T) {
 		m.AddRecord(wire.Allow, mldtest.Addr("G"), mldtest.Sources(i, 1))
 		r.hearFrom(loser, m)
 		r.wait(100 * time.Millisecond)
-		if len(r.groups) > 100 || r.sources > 300 || r.groups[mldtest.Addr("G")].sources.Len() > 8 || !r.Wants(mldtest.Addr("a"), mldtest.Addr("G")) {
-			t.Fatalf("after %d Reports: %d groups, %d sources, G is %+v", i, len(r.groups), r.sources, r.Filter(mldtest.Addr("G")))
+		if r.Len() > 100 || r.sources > 300 || r.groups.Value(mldtest.Addr("G")).sources.Len() > 8 || !r.Wants(mldtest.Addr("a"), mldtest.Addr("G")) {
+			t.Fatalf("after %d Reports: %d groups, %d sources, G is %+v", i, r.Len(), r.sources, r.Filter(mldtest.Addr("G")))
 		}
 	}
 	if r.stats.GroupLimit == 0 || r.stats.SourceLimit == 0 {
@@ -145,7 +145,7 @@ func TestARefreshAllocatesNothing(t *testing.T) {
 			r.HandleReport(r.now, &m)
 		})
 		mldtest.Equal(t, "allocations", allocations, 0)
-		mldtest.Equal(t, "groups", len(r.groups), 3)
+		mldtest.Equal(t, "groups", r.Len(), 3)
 	}
 }
 
@@ -166,11 +166,11 @@ func FuzzReports(f *testing.F) {
 			}
 			r.wait(time.Duration(pause) * time.Millisecond)
 			sources := 0
-			for _, g := range r.groups {
-				sources += g.sources.Len()
+			for _, g := range r.groups.All() {
+				sources += (*g).sources.Len()
 			}
-			if len(r.groups) > 3 || sources > 5 || sources != r.sources || r.tracked > 6 {
-				t.Fatalf("%d groups, %d sources counted as %d, %d tracked", len(r.groups), sources, r.sources, r.tracked)
+			if r.Len() > 3 || sources > 5 || sources != r.sources || r.tracked > 6 {
+				t.Fatalf("%d groups, %d sources counted as %d, %d tracked", r.Len(), sources, r.sources, r.tracked)
 			}
 		}
 		r.wait(7*wire.MaxInterval + time.Minute) // The longest that a Query can make state last.

@@ -107,8 +107,8 @@ func (r *rig) wantState(want string) {
 
 func (r *rig) wantEmpty() {
 	r.Helper()
-	if len(r.groups) != 0 || r.sources != 0 || r.tracked != 0 || r.timers.Next() != sched.Never || r.probes.byGroup != nil || r.probes.sources != 0 {
-		r.Fatalf("left: %d groups, %d sources, %d tracked, probes %+v", len(r.groups), r.sources, r.tracked, r.probes)
+	if r.Len() != 0 || r.sources != 0 || r.tracked != 0 || r.timers.Next() != sched.Never || r.probes.byGroup.Len() != 0 || r.paid != 0 || r.probes.sources != 0 {
+		r.Fatalf("left: %d groups, %d sources, %d tracked, probes %+v", r.Len(), r.sources, r.tracked, r.probes)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/budget"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 )
 
@@ -22,6 +23,7 @@ type Config struct {
 	QueryResponseInterval     time.Duration
 	StartupQueryInterval      time.Duration
 	StartupQueryCount         int
+	StartupResponseInterval   time.Duration // zero for QueryResponseInterval
 	LastListenerQueryInterval time.Duration
 	LastListenerQueryCount    int // zero to follow the Robustness Variable in force
 
@@ -33,6 +35,11 @@ type Config struct {
 	// group stands for, or nil for none.
 	MappedSources func(group addr.Addr) []addr.Addr
 
+	// Proxy makes this a proxy's router. It lists the sources of each [Change], and in the
+	// SSM range no any-source join makes it forget which sources other hosts have named.
+	Proxy bool
+
+	Account         *budget.Account // pays for the table; see memory.go
 	MaxGroups       int
 	MaxSources      int // in one group
 	MaxSourcesTotal int
@@ -41,8 +48,8 @@ type Config struct {
 
 // Stats counts what the router refused or skipped.
 type Stats struct {
-	GroupLimit, SourceLimit, TrackingLimit uint64
-	IgnoredRecords, IgnoredSources         uint64
+	GroupLimit, SourceLimit, TrackingLimit, MemoryLimit uint64
+	IgnoredRecords, IgnoredSources                      uint64
 }
 
 // Router is the state machine. It waits until it is given an address.
@@ -51,29 +58,20 @@ type Router struct {
 	stats  *Stats
 
 	election
-	groups  map[addr.Addr]*group
+	groups  addr.Map[*group]
 	timers  sched.Queue[*group]
 	sources int // source records in all groups
 	tracked int // what MaxTracked bounds
 	probes  probes
-
-	changed []addr.Addr
-	dirty   bool // the group in hand has a new forwarding filter
+	paid    int64 // by the account
+	changed []Change
 }
 
 // New returns a router with an empty table, which counts in stats.
 func New(config Config, stats *Stats) *Router {
-	r := &Router{config: config, stats: stats, groups: map[addr.Addr]*group{}}
+	r := &Router{config: config, stats: stats}
 	r.SetAddress(0, addr.Unspecified)
 	return r
-}
-
-// TakeChanged returns the groups whose forwarding filter may have changed since
-// the last call. The list is valid until the router is next used.
-func (r *Router) TakeChanged() []addr.Addr {
-	changed := r.changed
-	r.changed = r.changed[:0]
-	return changed
 }
 
 // NextExpiry returns when Expire is next due, or [sched.Never].
@@ -84,6 +82,7 @@ const expiryBatch = 256
 
 // Expire acts on the timers that have run out, or on the first few of them.
 func (r *Router) Expire(now sched.Time) {
+	defer r.refund()
 	r.expireOtherQuerier(now)
 	for range expiryBatch {
 		g, ok := r.timers.Due(now)

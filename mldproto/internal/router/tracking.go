@@ -91,7 +91,7 @@ func (r *Router) track(now sched.Time, g *group, m *wire.Message, record wire.Re
 		hs.size++
 	}
 	hs.update(h, record)
-	if !h.idle() && (hs.size > MaxTrackedPerGroup || r.tracked+hs.size > r.config.MaxTracked) {
+	if !h.idle() && (hs.size > MaxTrackedPerGroup || r.tracked+hs.size > r.config.MaxTracked || !r.affords(usage{tracked: hs.size}, usage{})) {
 		r.stats.TrackingLimit++
 		hs.reset(h, filter.Include)
 		hs.partialUntil = until

@@ -2,7 +2,6 @@ package router
 
 import (
 	"iter"
-	"maps"
 	"slices"
 	"time"
 
@@ -34,15 +33,42 @@ type HostView struct {
 }
 
 // Groups yields the groups in the table, in no set order.
-func (r *Router) Groups() iter.Seq[addr.Addr] { return maps.Keys(r.groups) }
+func (r *Router) Groups() iter.Seq[addr.Addr] { return r.groups.Keys() }
+
+// Len returns how many groups the table holds.
+func (r *Router) Len() int { return r.groups.Len() }
 
 // Has reports whether the table holds the group.
-func (r *Router) Has(groupAddr addr.Addr) bool { return r.groups[groupAddr] != nil }
+func (r *Router) Has(groupAddr addr.Addr) bool { return r.groups.Value(groupAddr) != nil }
+
+// Mode returns the group's mode, and how many source records it has.
+func (r *Router) Mode(groupAddr addr.Addr) (mode filter.Mode, sources int) {
+	if g := r.groups.Value(groupAddr); g != nil {
+		return g.mode, g.sources.Len()
+	}
+	return filter.Include, 0
+}
+
+// Sources yields the sources that have a record in the group.
+func (r *Router) Sources(groupAddr addr.Addr) iter.Seq[addr.Addr] {
+	var sources *addr.Map[source]
+	if g := r.groups.Value(groupAddr); g != nil {
+		sources = g.sources
+	}
+	return sources.Keys()
+}
+
+// Names reports whether a listener has asked for src by name, as all have that are in
+// an Include List.
+func (r *Router) Names(src, groupAddr addr.Addr) bool {
+	g := r.groups.Value(groupAddr)
+	return g != nil && g.sources.Value(src).named
+}
 
 // Filter returns what [Router.Wants] answers for the group: its Include List or
 // its Exclude List.
 func (r *Router) Filter(groupAddr addr.Addr) filter.Filter {
-	g := r.groups[groupAddr]
+	g := r.groups.Value(groupAddr)
 	if g == nil {
 		return filter.Filter{}
 	}
@@ -57,7 +83,7 @@ func (r *Router) Filter(groupAddr addr.Addr) filter.Filter {
 
 // View returns the group's record, or the zero value if there is none.
 func (r *Router) View(now sched.Time, groupAddr addr.Addr) GroupView {
-	g := r.groups[groupAddr]
+	g := r.groups.Value(groupAddr)
 	if g == nil {
 		return GroupView{}
 	}

@@ -104,8 +104,8 @@ func (h *byDeadline[T]) Pop() any {
 	item := s[last]
 	item.timer().place = 0
 	clear(s[last:])
-	if *h = s[:last]; last == 0 {
-		*h = nil
+	if *h = s[:last]; last <= cap(s)/4 {
+		*h = append(byDeadline[T](nil), *h...)
 	}
 	return item
 }

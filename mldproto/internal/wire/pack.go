@@ -79,6 +79,7 @@ func (p *Packer) Fill(m *Message, mtu MTU) bool {
 		}
 		return false
 	}
-	p.waiting.Records, p.waiting.Sources, p.next = p.waiting.Records[:0], p.waiting.Sources[:0], 0
+	clear(p.waiting.Records) // They point into the list of sources.
+	p.waiting.Records, p.waiting.Sources, p.next = p.waiting.Records[:0], addr.Reuse(p.waiting.Sources), 0
 	return true
 }
