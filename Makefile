@@ -9,8 +9,8 @@ GOTESTSUM := $(CURDIR)/.tools/gotestsum-$(GOTESTSUM_VERSION)/gotestsum
 # This is go test with one line for each package, then each failure and each skip with its reason.
 TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json
 
-# The commit whose exported API must keep working.
-RELEASED := 8f5ec79
+# The commits whose exported API must keep working.
+RELEASED := 8f5ec79 6bac060
 MODULE := github.com/tapmld/tapmld
 
 # Supported beside the version in go.mod: Tailscale's pin, and tun2socks'.
@@ -45,13 +45,14 @@ lint: $(GOLANGCI_LINT)
 $(GOLANGCI_LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
-# Fails if any public package would break a program written against the release.
+# Fails if any public package would break a program written against a release.
 api: $(APIDIFF)
-	@set -e; dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; \
-	git archive -o $$dir/released.tar $(RELEASED); tar -xf $$dir/released.tar -C $$dir; \
-	(cd $$dir && $(APIDIFF) -m -w released.api $(MODULE)); \
-	$(APIDIFF) -m -incompatible $$dir/released.api $(MODULE) >$$dir/breaks 2>$$dir/log || { cat $$dir/log; exit 1; }; \
-	if [ -s $$dir/breaks ]; then cat $$dir/breaks; exit 1; fi; echo "the API of $(RELEASED) is kept"
+	@set -e; top=$$(mktemp -d); trap 'rm -rf "$$top"' EXIT; for release in $(RELEASED); do \
+		dir=$$top/$$release; mkdir $$dir; git archive -o $$dir/released.tar $$release; tar -xf $$dir/released.tar -C $$dir; \
+		(cd $$dir && $(APIDIFF) -m -w released.api $(MODULE)); \
+		$(APIDIFF) -m -incompatible $$dir/released.api $(MODULE) >$$dir/breaks 2>$$dir/log || { cat $$dir/log; exit 1; }; \
+		if [ -s $$dir/breaks ]; then cat $$dir/breaks; exit 1; fi; echo "the API of $$release is kept"; \
+	done
 
 $(APIDIFF):
 	GOBIN=$(@D) $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
@@ -70,7 +71,7 @@ cross:
 
 soak:
 	$(GO) test ./mldproto/internal/model -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
-	$(GO) test ./mldproto -run 'Converge|NeverInterrupted|TreeOfProxies|DirectDeliveryIsInvisible' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
+	$(GO) test ./mldproto -run 'Converge|NeverInterrupted|TreeOfProxies|WellBehaved|AgreesWith|DirectDeliveryIsInvisible' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
 
 fuzz:
 	@set -e; for dir in $$($(GO) list ./...); do \

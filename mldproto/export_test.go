@@ -1,6 +1,12 @@
 package mldproto
 
-import "github.com/tapmld/tapmld/mldproto/internal/netstack"
+import (
+	"net/netip"
+
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/node"
+	"github.com/tapmld/tapmld/mldproto/internal/sched"
+)
 
 // DrainAll returns the datagrams that wait for c, without waiting itself.
 func (c *Conn) DrainAll() (headings []netstack.Heading, payloads []string) {
@@ -22,3 +28,15 @@ func (c *Conn) Drain() []string {
 
 // Attached returns how many groups the inner endpoint is in on users' behalf.
 func (i *Interface) Attached() int { return i.nic.Attached() }
+
+// Admitting returns how many sockets take a datagram, or -1 if finding them takes a look
+// at more than limit.
+func (i *Interface) Admitting(group, source netip.Addr, limit int) (n int) {
+	i.nic.Do(func(node *node.Node, _ sched.Time) {
+		ids, ok := node.Table.Admitting(group.As16(), source.As16(), limit, nil)
+		if n = len(ids); !ok {
+			n = -1
+		}
+	})
+	return n
+}

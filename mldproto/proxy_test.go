@@ -6,6 +6,10 @@ import (
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/waiter"
+
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/mldproto/internal/mldtest"
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
@@ -234,8 +238,15 @@ func TestAProxyDoesNotListenToWhatItOnlyForwards(t *testing.T) {
 	g, up, x, _ := newTrio(t, plain, linkOptions{})
 	g.addAddress(up.NIC(), "2001:db8::5")
 	x.hears("TO_EX(G)")
-	g.listen()
+	ep, err := g.stack.NewEndpoint(header.UDPProtocolNumber, header.IPv6ProtocolNumber, new(waiter.Queue))
+	must(t, err)
+	must(t, ep.Bind(tcpip.FullAddress{Port: port}))  // Unlike a Conn, it takes any group that the NIC is in.
 	up.carries(withHopLimit(8, ping("a", "G")), "x") // An answer would show on the upstream link.
 	up.carries(stream("a", "G"), "x")
-	mldtest.Equal(t, "datagrams", g.stack.Stats().UDP.PacketsReceived.Value(), 0)
+	mldtest.Equal(t, "packets that netstack saw", g.stack.Stats().IP.InvalidDestinationAddressesReceived.Value(), 0)
+	mldtest.Equal(t, "datagrams", len(drain(ep)), 0)
+
+	must(t, g.stack.JoinGroup(header.IPv6ProtocolNumber, up.NIC(), address("G")))
+	up.carries(stream("a", "G"), "x")
+	mldtest.Equal(t, "datagrams once the node has joined", len(drain(ep)), 1)
 }

@@ -64,9 +64,10 @@ type link struct {
 	*channel.Endpoint
 	clock tcpip.Clock
 
-	mu      sync.Mutex
-	packets []written
-	fault   func() tcpip.Error
+	mu       sync.Mutex
+	packets  []written
+	fault    func() tcpip.Error
+	discards bool
 }
 
 type written struct {
@@ -86,6 +87,9 @@ func (l *link) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.discards {
+		return pkts.Len(), nil
+	}
 	for _, pkt := range pkts.AsSlice() {
 		l.packets = append(l.packets, written{bytes.Join(pkt.AsSlices(), nil), pkt.EgressRoute.RemoteLinkAddress, l.clock.NowMonotonic()})
 	}

@@ -85,6 +85,7 @@ func (g *Gateway) AddLink(link netstack.LinkEndpoint, options LinkOptions) (*Gat
 		l.ProxyLink, err = g.proxy.AddLink(a.nic.id, options.Proxy)
 	}
 	if err == nil {
+		l.endpoint.link.Store(&l.ProxyLink)
 		err = a.enable()
 	}
 	if err != nil {
@@ -132,6 +133,7 @@ func (l *GatewayLink) Remove() { l.endpoint.remove() }
 type gatewayEndpoint struct {
 	*attachment
 	gateway         *Gateway
+	link            atomic.Pointer[mldproto.ProxyLink] // nil until it is in the proxy
 	leaving, closed atomic.Bool
 }
 
@@ -139,8 +141,11 @@ func (e *gatewayEndpoint) remove() {
 	if e.leaving.Swap(true) || !e.nic.bound.Load() {
 		return
 	}
-	// RemoveNIC would wait for the leaves with a lock that every link's packets need.
+	// RemoveNIC would do all this with a lock that every link's packets need.
 	e.nic.ip.Disable()
+	if link := e.link.Load(); link != nil {
+		link.Remove()
+	}
 	_ = e.gateway.stack.RemoveNIC(e.nic.id) // It fails only if the NIC is gone already.
 }
 

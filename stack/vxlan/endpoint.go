@@ -20,7 +20,7 @@ import (
 // would triple the memory of a peer. Unicast goes to the MAC that was heard last.
 type endpoint struct {
 	tunnel     *tunnel
-	remote     destination
+	remote     *destination
 	mtu        atomic.Uint32
 	remoteMAC  atomic.Pointer[mac]
 	dispatcher atomic.Pointer[netstack.NetworkDispatcher]
@@ -34,18 +34,20 @@ func newEndpoint(t *tunnel, remote netip.Addr) *endpoint {
 	return e
 }
 
-// deliver gives netstack a copy of a frame from the remote node.
-func (e *endpoint) deliver(f frame) {
-	e.tunnel.tally.received.Add(1)
+// deliver gives netstack a frame from the remote node. It owns v.
+func (e *endpoint) deliver(v *buffer.View) {
+	defer e.tunnel.tally.received.Add(1)
+	f := frame(v.AsSlice())
 	if f.source() != *e.remoteMAC.Load() {
 		learned := f.source()
 		e.remoteMAC.Store(&learned)
 	}
 	dispatcher := e.dispatcher.Load()
 	if dispatcher == nil {
+		v.Release()
 		return
 	}
-	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithData(f)})
+	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithView(v)})
 	if pkt.PktType = tcpip.PacketHost; f.destination().isGroup() {
 		pkt.PktType = tcpip.PacketMulticast
 	}
@@ -69,13 +71,21 @@ func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 	defer datagramPool.Put(datagram)
 	for i, pkt := range pkts.AsSlice() {
 		*datagram = appendPacket(appendHeader((*datagram)[:0], e.tunnel.VNI), pkt)
-		if err := e.tunnel.socket.write(*datagram, e.remote); err != nil {
-			e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
+		if err := e.write(*datagram); err != nil {
 			return i, writeError(err)
 		}
-		e.tunnel.tally.sent.Add(1)
 	}
 	return pkts.Len(), nil
+}
+
+func (e *endpoint) write(datagram []byte) error {
+	err := e.tunnel.socket.write(datagram, e.remote)
+	if err == nil {
+		e.tunnel.tally.sent.Add(1)
+	} else {
+		e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
+	}
+	return err
 }
 
 func appendPacket(b []byte, pkt *netstack.PacketBuffer) []byte {
@@ -109,8 +119,7 @@ func (e *endpoint) macFor(pkt *netstack.PacketBuffer) (to mac) {
 		return to
 	}
 	if group := pkt.EgressRoute.RemoteAddress; header.IsV6MulticastAddress(group) {
-		a := group.As16()
-		return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
+		return macOf(group)
 	}
 	return *e.remoteMAC.Load()
 }

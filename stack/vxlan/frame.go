@@ -3,6 +3,7 @@ package vxlan
 import (
 	"encoding/binary"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
@@ -24,12 +25,25 @@ type mac [header.EthernetAddressSize]byte
 
 func (m mac) isGroup() bool { return m[0]&1 != 0 }
 
+func macOf(group tcpip.Address) mac {
+	a := group.As16()
+	return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
+}
+
 // frame is an Ethernet frame that holds one whole IPv6 packet and nothing more.
 type frame []byte
 
 func (f frame) destination() mac { return mac(f) }
 func (f frame) source() mac      { return mac(f[len(mac{}):]) }
 func (f frame) ip() header.IPv6  { return header.IPv6(f[header.EthernetMinimumSize:]) }
+
+// mayBeMLD is false for a packet that netstack may answer, or that a proxy may route.
+func (f frame) mayBeMLD() bool {
+	ip := f.ip()
+	message, ok := icmpOf(ip)
+	return ip.NextHeader() == uint8(header.IPv6HopByHopOptionsExtHdrIdentifier) && ip.HopLimit() == 1 &&
+		(!ok || message.Type() >= header.ICMPv6MulticastListenerQuery)
+}
 
 // verdict is what becomes of a datagram.
 type verdict uint8

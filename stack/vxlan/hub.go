@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
@@ -14,25 +15,35 @@ import (
 	"github.com/tapmld/tapmld/stack"
 )
 
-var errPeerLimit = errors.New("the hub has as many peers as its limit allows")
+var errPeerLimit = errors.New("the hub takes only as many peers as its limit allows")
 
 // Hub serves the peers of a VPN from one socket. Each allowed peer that it hears becomes
 // a downstream link of a gateway, until that peer has been silent for the link's
 // listening interval. It is safe for concurrent use.
 type Hub struct {
-	gateway *stack.Gateway
-	options HubOptions
-	tunnel  *tunnel
-	peers   roster
-	closing sync.Once
+	gateway   *stack.Gateway
+	options   HubOptions
+	tunnel    *tunnel
+	peers     roster
+	allow     allowList
+	inboxes   atomic.Int64 // what they hold
+	turns     turns
+	admitting sync.Mutex // held to make a link
+	closing   sync.Once
 }
 
 // NewHub starts a hub that listens on conn, and sends to the same port of each peer.
 // It owns conn, unless the call fails. Close the hub before the gateway.
 func NewHub(gateway *stack.Gateway, conn net.PacketConn, options HubOptions) (_ *Hub, err error) {
-	h := &Hub{gateway: gateway, peers: roster{added: options.Added, removed: options.Removed}}
-	if h.options, err = options.withDefaults(); err != nil {
+	if options, err = options.withDefaults(); err != nil {
 		return nil, err
+	}
+	h := &Hub{
+		gateway: gateway, options: options, allow: newAllowList(options.Allow),
+		peers: roster{added: options.Added, removed: options.Removed, limit: options.MaxPeers, peers: map[netip.Addr]*peer{}},
+	}
+	if len(h.allow.single) > options.MaxPeers {
+		return nil, fmt.Errorf("%d single addresses are allowed: %w", len(h.allow.single), errPeerLimit)
 	}
 	if h.tunnel, err = newTunnel(conn, options.Options); err != nil {
 		return nil, err
@@ -44,41 +55,49 @@ func NewHub(gateway *stack.Gateway, conn net.PacketConn, options HubOptions) (_ 
 	}
 	trial.Remove()
 
-	for _, p := range h.options.Allow {
+	if h.tunnel.socket.kernel != nil {
+		h.tunnel.socket.kernel.allowSiblings()
+	}
+	for _, p := range options.Allow {
 		if !p.IsSingleIP() || h.peers.get(p.Addr()) != nil {
 			continue
 		}
-		if _, err := h.admit(p.Addr()); err != nil {
+		if err := h.enter(p.Addr()).admit(); err != nil {
 			h.peers.dismissAll()
 			return nil, fmt.Errorf("add peer %v: %w", p.Addr(), err)
 		}
 	}
 	h.tunnel.start(h)
+	s := &search{tunnel: h.tunnel, query: h.tunnel.generalQuery(options.linkLocal()), addresses: addressesIn(options.Allow), isWanted: h.isSought}
+	h.tunnel.spawn(func() { s.run(searchRound) })
 	return h, nil
 }
 
-func (h *Hub) hears(from netip.Addr) bool {
-	return h.peers.get(from) != nil ||
-		isNode(from) && slices.ContainsFunc(h.options.Allow, func(p netip.Prefix) bool { return p.Contains(from) })
+func (h *Hub) hears(from netip.Addr) bool { return h.peers.get(from) != nil || h.allow.has(from) }
+
+// isSought reports whether the hub has not heard from an address, and would serve it.
+func (h *Hub) isSought(address netip.Addr) bool {
+	if p := h.peers.get(address); p != nil {
+		return p.view().LastHeard.IsZero()
+	}
+	return !h.peers.isFull()
 }
 
-func (h *Hub) receive(from netip.Addr, f frame) {
-	if !h.maySend(from, netip.AddrFrom16(f.ip().SourceAddress().As16())) {
-		h.tunnel.tally.drop(func(c *Counters) { c.Spoofed++ })
-		return
-	}
-	var err error
-	p := h.peers.get(from)
-	if p == nil {
-		p, err = h.admit(from)
-	}
+func (h *Hub) receive(a arrival, f frame) {
+	p := h.peers.get(a.from)
 	switch {
-	case err == nil:
-		p.receive(f)
-	case errors.Is(err, errPeerLimit):
+	case len(f.ip()) > int(max(h.tunnel.MTU, defaultMTU)): // A peer may not know that the hub's is lower.
+		h.tunnel.tally.drop(func(c *Counters) { c.TooBig++ })
+	case !h.maySend(a.from, netip.AddrFrom16(f.ip().SourceAddress().As16())):
+		h.tunnel.tally.drop(func(c *Counters) { c.Spoofed++ })
+	case p == nil && h.peers.isFull():
 		h.tunnel.tally.drop(func(c *Counters) { c.PeerLimit++ })
 	default:
-		h.tunnel.tally.drop(func(c *Counters) { c.NoLink, c.LastError = c.NoLink+1, err })
+		if p == nil {
+			p = h.enter(a.from)
+		}
+		h.tunnel.socket.answerFrom(a.local, p.remote)
+		p.receive(f)
 	}
 }
 
@@ -93,36 +112,53 @@ func (h *Hub) maySend(peer, source netip.Addr) bool {
 	}
 }
 
-// admit makes a link for a new peer. Only one call runs at a time.
-func (h *Hub) admit(address netip.Addr) (_ *peer, err error) {
-	if h.peers.len() >= h.options.MaxPeers {
-		return nil, errPeerLimit
-	}
+// enter makes a peer that has no link yet.
+func (h *Hub) enter(address netip.Addr) *peer {
 	p := &peer{endpoint: newEndpoint(h.tunnel, address), address: address, roster: &h.peers}
-	var link netstack.LinkEndpoint = p
-	if h.options.Wrap != nil {
-		link = h.options.Wrap(address, link)
-	}
+	r := &p.receiver
+	r.peer, r.turns, r.inbox.pool, r.run = p, &h.turns, &h.inboxes, func() { r.inbox.drain(r.handle) }
+	p.admit = sync.OnceValue(func() error {
+		err := h.admit(p)
+		if err != nil {
+			p.Close() // A wrapper may not have passed that on.
+		}
+		return err
+	})
+	h.peers.enter(p)
+	return p
+}
+
+func (h *Hub) admit(p *peer) error {
+	h.admitting.Lock()
+	defer h.admitting.Unlock()
 	options := h.options.Link
-	options.Name += address.String()
-	if p.link, err = h.gateway.AddLink(link, options); err != nil {
-		return nil, err
+	options.Name += p.address.String()
+	h.tunnel.socket.isolate(p.remote, options.Proxy.NonBlocking)
+	var endpoint netstack.LinkEndpoint = p
+	if h.options.Wrap != nil {
+		endpoint = h.options.Wrap(p.address, endpoint)
 	}
-	if !h.peers.add(p) {
-		return nil, net.ErrClosed
+	link, err := h.gateway.AddLink(endpoint, options)
+	if err != nil {
+		return err
 	}
-	if !slices.Contains(h.options.Allow, netip.PrefixFrom(address, address.BitLen())) {
+	if !h.peers.connect(p, link) {
+		return net.ErrClosed
+	}
+	if !h.allow.single[p.address] {
 		// The interval is read before the peer's first packet, so its Queries cannot stretch it.
-		p.removeWhenSilentFor(p.link.Router().ListeningInterval())
+		p.removeWhenSilentFor(link.Router().ListeningInterval())
 	}
-	return p, nil
+	return nil
 }
 
 // Peers returns the present peers, sorted by address.
 func (h *Hub) Peers() []Peer {
 	var peers []Peer
 	for _, p := range h.peers.all() {
-		peers = append(peers, p.view())
+		if view := p.view(); view.Link != nil {
+			peers = append(peers, view)
+		}
 	}
 	slices.SortFunc(peers, func(a, b Peer) int { return a.Addr.Compare(b.Addr) })
 	return peers
@@ -131,7 +167,8 @@ func (h *Hub) Peers() []Peer {
 // Counters returns what the hub has counted since it was made, for all peers together.
 func (h *Hub) Counters() Counters { return h.tunnel.tally.get() }
 
-// Done is closed when the hub stops working: it was closed, or a read failed.
+// Done is closed when the hub stops working: it was closed, or its PacketConn has
+// failed for good.
 func (h *Hub) Done() <-chan struct{} { return h.tunnel.done }
 
 // Err returns nil until Done is closed, and then [net.ErrClosed] or the read's error.

@@ -52,7 +52,7 @@ func TestAPacketPastTheMTUIsNotSent(t *testing.T) {
 		sender.conn.tellHub(packet(source, groupA, 253, make([]byte, header.UDPMinimumSize+payload+1)))
 		sender.send(groupA, strings.Repeat("x", payload))
 		a.expect(strings.Repeat("x", payload))
-		if dropped := h.link(a.address).Counters().Dropped; dropped["too_big"] != 1 {
+		if dropped := h.link(a.address).Counters().Dropped; dropped["too_big"]+h.Counters().TooBig != 1 || (h.Counters().TooBig == 1) != (mtu == 0) {
 			t.Errorf("with MTU %d, the drops are %v", mtu, dropped)
 		}
 	}

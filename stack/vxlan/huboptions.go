@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
@@ -27,7 +28,8 @@ type HubOptions struct {
 
 	// Allow is the VPN addresses that may be peers. The hub hears no others, and sends
 	// to no others. A prefix of one address is a peer from the start, and stays one
-	// however long it is silent.
+	// however long it is silent. If there are at most 1,024 addresses, every 10 s the hub
+	// sends a Query to each that it has not heard from.
 	Allow []netip.Prefix
 
 	// MaxPeers bounds the peers at one time. The default is 1,024.
@@ -35,10 +37,12 @@ type HubOptions struct {
 
 	// Link sets up each peer's link. Its name is Name followed by the peer's address.
 	// The hub is fe80::1 there, unless Addresses has another link-local address, and
-	// SkipDAD and Proxy.AlwaysForward are always on.
+	// SkipDAD and Proxy.AlwaysForward are always on. By default its start-up Queries
+	// are at most 4 s apart, and allow at most 2 s for the answer.
 	//
-	// Set Proxy.NonBlocking if the PacketConn's writes do not wait. That is nearly
-	// true of a [net.UDPConn], and is not true of wireguard-go's netstack.
+	// Set Proxy.NonBlocking if the PacketConn's writes do not wait. A
+	// [net.UDPConn] on Linux then drops what does not fit. It is not true of
+	// wireguard-go's netstack.
 	Link stack.LinkOptions
 
 	// MaySend, unless it is nil, is asked whether a peer may send a packet with this
@@ -77,10 +81,49 @@ func (o HubOptions) withDefaults() (HubOptions, error) {
 	}
 	o.MaxPeers = cmp.Or(o.MaxPeers, defaultMaxPeers)
 	o.Link.SkipDAD, o.Link.Proxy.AlwaysForward = true, true
-	if !slices.ContainsFunc(o.Link.Addresses, func(p netip.Prefix) bool { return p.Addr().IsLinkLocalUnicast() }) {
+	r := &o.Link.Proxy.Router
+	r.StartupQueryInterval = cmp.Or(r.StartupQueryInterval, max(time.Millisecond, min(4*time.Second, cmp.Or(r.QueryInterval, defaultQueryInterval)/4)))
+	r.StartupResponseInterval = cmp.Or(r.StartupResponseInterval, min(2*time.Second, cmp.Or(r.QueryResponseInterval, time.Hour)))
+	if !o.linkLocal().IsValid() {
 		o.Link.Addresses = append(slices.Clone(o.Link.Addresses), hubAddress)
 	}
 	return o, nil
+}
+
+// linkLocal returns the address that the hub queries from, if it has been given one.
+func (o HubOptions) linkLocal() netip.Addr {
+	for _, p := range o.Link.Addresses {
+		if p.Addr().IsLinkLocalUnicast() {
+			return p.Addr()
+		}
+	}
+	return netip.Addr{}
+}
+
+// allowList is Allow in a form whose cost does not grow with its length.
+type allowList struct {
+	single   map[netip.Addr]bool
+	prefixes map[netip.Prefix]bool
+	lengths  []int
+}
+
+func newAllowList(allowed []netip.Prefix) allowList {
+	l := allowList{single: map[netip.Addr]bool{}, prefixes: map[netip.Prefix]bool{}}
+	for _, p := range allowed {
+		if l.prefixes[p.Masked()] = true; p.IsSingleIP() {
+			l.single[p.Addr()] = true
+		}
+		if !slices.Contains(l.lengths, p.Bits()) {
+			l.lengths = append(l.lengths, p.Bits())
+		}
+	}
+	return l
+}
+
+func (l allowList) has(a netip.Addr) bool {
+	return isNode(a) && a.Zone() == "" && slices.ContainsFunc(l.lengths, func(bits int) bool {
+		return l.prefixes[netip.PrefixFrom(a, bits).Masked()]
+	})
 }
 
 func checkAllowed(p netip.Prefix) error {

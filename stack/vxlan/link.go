@@ -4,8 +4,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strconv"
 	"sync"
+	"time"
 
+	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 )
@@ -31,21 +34,52 @@ func NewLink(conn net.PacketConn, hub netip.AddrPort, options Options) (*Link, e
 	if !isNode(address) {
 		return nil, fmt.Errorf("the hub needs a unicast address, not %v", address)
 	}
-	if hub.Port() != t.socket.port {
-		return nil, fmt.Errorf("the hub is on port %d and this peer on port %d, but they must use the same", hub.Port(), t.socket.port)
+	if hub.Port() != t.socket.local.Port() {
+		return nil, fmt.Errorf("the hub is on port %d and this peer on port %d, but they must use the same", hub.Port(), t.socket.local.Port())
 	}
-	l := &Link{endpoint: newEndpoint(t, address), announcer: announcer{clock: tcpip.NewStdClock()}}
+	l := &Link{endpoint: newEndpoint(t, withZoneAsRead(address, conn)), announcer: announcer{clock: tcpip.NewStdClock()}}
 	t.start(l)
+	go l.keepAlive()
 	return l, nil
+}
+
+// withZoneAsRead returns an address as conn's reads give it. Package net names an
+// interface that may have been given by its number.
+func withZoneAsRead(a netip.Addr, conn net.PacketConn) netip.Addr {
+	if _, ordinary := conn.(*net.UDPConn); !ordinary {
+		return a
+	}
+	if !a.IsLinkLocalUnicast() {
+		return a.WithZone("")
+	}
+	if index, err := strconv.Atoi(a.Zone()); err == nil {
+		if device, err := net.InterfaceByIndex(index); err == nil {
+			return a.WithZone(device.Name)
+		}
+	}
+	return a
+}
+
+// keepaliveInterval and the 10 s that a hub may allow for its first Query's answer are
+// together under 15 s.
+const keepaliveInterval = 4 * time.Second
+
+// keepAlive shows this peer to a hub that has restarted, and its new address to any hub.
+func (l *Link) keepAlive() {
+	for datagram := l.tunnel.keepalive(); l.tunnel.sleep(keepaliveInterval); {
+		if l.IsAttached() {
+			_ = l.write(datagram) // It is counted.
+		}
+	}
 }
 
 func (l *Link) hears(from netip.Addr) bool { return from == l.remote.addrPort.Addr() }
 
-func (l *Link) receive(_ netip.Addr, f frame) {
+func (l *Link) receive(_ arrival, f frame) {
 	if interval, ok := generalQueryInterval(f.ip()); ok {
 		l.announcer.queried(interval)
 	}
-	l.deliver(f)
+	l.deliver(buffer.NewViewWithData(f))
 }
 
 // OnLinkUp has f called whenever the hub may not know this peer: when its first Query
@@ -56,7 +90,8 @@ func (l *Link) OnLinkUp(f func()) { l.announcer.subscribe(f) }
 // Counters returns what the link has counted since it was made.
 func (l *Link) Counters() Counters { return l.tunnel.tally.get() }
 
-// Done is closed when the link stops working: it was closed, or a read failed.
+// Done is closed when the link stops working: it was closed, or its PacketConn has
+// failed for good.
 func (l *Link) Done() <-chan struct{} { return l.tunnel.done }
 
 // Err returns nil until Done is closed, and then [net.ErrClosed] or the read's error.

@@ -28,7 +28,7 @@ const (
 	maxMTU     = 65535 - header.IPv4MinimumSize - header.UDPMinimumSize - headerSize - header.EthernetMinimumSize
 )
 
-// Options is what a hub and its peers agree on. Zero values are the defaults.
+// Options sets up a hub or a peer, which must agree on the VNI. Zero values are the defaults.
 type Options struct {
 	// VNI names the VXLAN segment, from 1 to 16,777,215. The default is 1.
 	VNI uint32
@@ -39,11 +39,19 @@ type Options struct {
 	// A packet grows by 50 bytes inside IPv4, and by 70 inside IPv6. If it is then too
 	// large for the VPN, the IP layer under the PacketConn fragments it.
 	MTU uint32
+
+	// AsymmetricRoutes lets a datagram come by any interface, for a node whose routes to
+	// the others do not lead back the way that they send. Anyone who can reach the node
+	// from outside the VPN can then pose as one of them.
+	//
+	// Without it, a [net.UDPConn] on Linux hears a datagram only if it came by an interface
+	// that leads to its source. Any other PacketConn must itself hear only the VPN.
+	AsymmetricRoutes bool
 }
 
 // withDefaults checks the options, and fills in those that are zero.
 func (o Options) withDefaults() (Options, error) {
-	o = Options{VNI: cmp.Or(o.VNI, defaultVNI), MTU: cmp.Or(o.MTU, defaultMTU)}
+	o.VNI, o.MTU = cmp.Or(o.VNI, defaultVNI), cmp.Or(o.MTU, defaultMTU)
 	if o.VNI > maxVNI {
 		return o, fmt.Errorf("the VNI is %d, but must be from 1 to %d", o.VNI, maxVNI)
 	}

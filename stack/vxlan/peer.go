@@ -3,6 +3,7 @@ package vxlan
 import (
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -25,9 +26,13 @@ type Peer struct {
 // peer is the hub's end of the link to one peer.
 type peer struct {
 	*endpoint
-	address netip.Addr
-	roster  *roster
-	link    *stack.GatewayLink // set before the roster has the peer
+	address  netip.Addr
+	roster   *roster
+	receiver receiver
+
+	// admit makes the link at its first call, and returns why that failed.
+	admit func() error
+	link  atomic.Pointer[stack.GatewayLink] // nil until then
 
 	mu     sync.Mutex
 	heard  time.Time
@@ -38,14 +43,14 @@ type peer struct {
 func (p *peer) view() Peer {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return Peer{Addr: p.address, Link: p.link, LastHeard: p.heard}
+	return Peer{Addr: p.address, Link: p.link.Load(), LastHeard: p.heard}
 }
 
 func (p *peer) receive(f frame) {
 	p.mu.Lock()
 	p.heard = time.Now()
 	p.mu.Unlock()
-	p.deliver(f)
+	p.receiver.put(f)
 }
 
 // removeWhenSilentFor removes the link on the timer's goroutine, where no other peer
@@ -64,15 +69,9 @@ func (p *peer) removeWhenSilentFor(limit time.Duration) {
 		}
 		p.mu.Unlock()
 		if left <= 0 {
-			p.link.Remove()
+			p.link.Load().Remove()
 		}
 	})
-}
-
-func (p *peer) isClosed() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.closed
 }
 
 // WritePackets implements netstack.LinkEndpoint. A hub that has stopped discards its
@@ -92,5 +91,6 @@ func (p *peer) Close() {
 		p.expiry.Stop()
 	}
 	p.mu.Unlock()
+	p.remote.close()
 	p.roster.remove(p)
 }

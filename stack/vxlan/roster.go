@@ -5,13 +5,17 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+
+	"github.com/tapmld/tapmld/stack"
 )
 
-// roster is a hub's present peers. It tells the user of each change, in order.
+// roster is a hub's present peers, from before each has its link. It tells the user of
+// each change, in order.
 type roster struct {
 	changing       sync.Mutex // held for a change and its call; it comes before mu
 	added, removed func(Peer)
 	present        sync.WaitGroup
+	limit          int
 
 	mu    sync.RWMutex
 	peers map[netip.Addr]*peer
@@ -23,10 +27,10 @@ func (r *roster) get(address netip.Addr) *peer {
 	return r.peers[address]
 }
 
-func (r *roster) len() int {
+func (r *roster) isFull() bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return len(r.peers)
+	return len(r.peers) >= r.limit
 }
 
 func (r *roster) all() []*peer {
@@ -35,21 +39,22 @@ func (r *roster) all() []*peer {
 	return slices.Collect(maps.Values(r.peers))
 }
 
-// add reports false if the gateway has closed the peer's link already.
-func (r *roster) add(p *peer) bool {
-	r.changing.Lock()
-	defer r.changing.Unlock()
-	if p.isClosed() {
-		return false
-	}
+// enter gives a peer its place, and waits for no call of the user's. Only one runs at a time.
+func (r *roster) enter(p *peer) {
 	r.present.Add(1)
 	r.mu.Lock()
-	if r.peers == nil {
-		r.peers = map[netip.Addr]*peer{}
-	}
+	defer r.mu.Unlock()
 	r.peers[p.address] = p
-	r.mu.Unlock()
-	if r.added != nil {
+}
+
+// connect gives a peer its link. It returns false if the gateway has closed that already.
+func (r *roster) connect(p *peer, link *stack.GatewayLink) bool {
+	r.changing.Lock()
+	defer r.changing.Unlock()
+	if r.get(p.address) != p {
+		return false
+	}
+	if p.link.Store(link); r.added != nil {
 		r.added(p.view())
 	}
 	return true
@@ -64,17 +69,21 @@ func (r *roster) remove(p *peer) {
 	r.mu.Lock()
 	delete(r.peers, p.address)
 	r.mu.Unlock()
-	if r.removed != nil {
+	if r.removed != nil && p.link.Load() != nil {
 		r.removed(p.view())
 	}
 	r.present.Done()
 }
 
 // dismissAll removes all links together, and waits also for those that were on their
-// way out already. No peer may be added meanwhile.
+// way in or out already. No peer may enter meanwhile.
 func (r *roster) dismissAll() {
 	for _, p := range r.all() {
-		go p.link.Remove()
+		go func() {
+			if p.admit() == nil {
+				p.link.Load().Remove()
+			}
+		}()
 	}
 	r.present.Wait()
 }

@@ -5,10 +5,12 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
-// writePatience is how long closing waits for a write that it has not interrupted.
+// writePatience is how long a write waits for room, and closing waits for a write that
+// it has not interrupted.
 const writePatience = time.Second
 
 // addrPortConn is the methods of a [net.UDPConn] that allocate nothing.
@@ -19,19 +21,20 @@ type addrPortConn interface {
 
 // socket is the user's PacketConn, used in the cheapest way that it offers.
 type socket struct {
-	conn  net.PacketConn
-	fast  addrPortConn // nil if conn has no such methods
-	quick *quickWriter // nil unless conn is an ordinary socket
-	port  uint16       // every node listens on it
+	conn   net.PacketConn
+	fast   addrPortConn   // nil if conn has no such methods
+	kernel *kernelSocket  // nil unless conn is an ordinary socket of Linux
+	local  netip.AddrPort // Every node listens on its port.
 
 	open sync.RWMutex // Each write holds it to read, and close takes it for good.
 }
 
 func newSocket(conn net.PacketConn) (*socket, error) {
-	s := &socket{conn: conn, quick: newQuickWriter(conn), port: addrPortOf(conn.LocalAddr()).Port()}
-	if s.port == 0 {
+	local := addrPortOf(conn.LocalAddr())
+	if local.Port() == 0 {
 		return nil, fmt.Errorf("the connection must listen on a UDP port, but its address is %v", conn.LocalAddr())
 	}
+	s := &socket{conn: conn, kernel: newKernelSocket(conn), local: netip.AddrPortFrom(local.Addr().Unmap(), local.Port())}
 	s.fast, _ = conn.(addrPortConn)
 	return s, nil
 }
@@ -46,34 +49,77 @@ func addrPortOf(a net.Addr) (parsed netip.AddrPort) {
 	return parsed
 }
 
-// read does not tell the sender's port, which means nothing (RFC 7348 §5).
-func (s *socket) read(b []byte) (int, netip.Addr, error) {
-	if s.fast != nil {
-		n, from, err := s.fast.ReadFromUDPAddrPort(b)
-		return n, from.Addr().Unmap(), err
-	}
-	n, from, err := s.conn.ReadFrom(b)
-	return n, addrPortOf(from).Addr().Unmap(), err
+// arrival is how a datagram came. The sender's port means nothing (RFC 7348 §5).
+type arrival struct {
+	from  netip.Addr
+	local // zero unless the socket is the kernel's
 }
 
-// destination is a node's address, in the forms that the two kinds of write take.
+// local is the address that a datagram came to, and the interface that it came by.
+type local struct {
+	address netip.Addr
+	device  uint32
+}
+
+func (s *socket) read(b []byte) (int, arrival, error) {
+	switch {
+	case s.kernel != nil:
+		return s.kernel.read(b)
+	case s.fast != nil:
+		n, from, err := s.fast.ReadFromUDPAddrPort(b)
+		return n, arrival{from: from.Addr().Unmap()}, err
+	default:
+		n, from, err := s.conn.ReadFrom(b)
+		return n, arrival{from: addrPortOf(from).Addr().Unmap()}, err
+	}
+}
+
+// destination is a node's address, in the forms that the kinds of write take, and the way
+// to it.
 type destination struct {
 	addrPort netip.AddrPort
 	udp      *net.UDPAddr
+	from     atomic.Pointer[local] // nil for the system's choice
+
+	sibling    *sibling // nil to use the socket itself
+	neverWaits bool
 }
 
-func (s *socket) destinationOf(node netip.Addr) destination {
-	to := netip.AddrPortFrom(node, s.port)
-	return destination{to, net.UDPAddrFromAddrPort(to)}
+func (s *socket) destinationOf(node netip.Addr) *destination {
+	to := netip.AddrPortFrom(node, s.local.Port())
+	return &destination{addrPort: to, udp: net.UDPAddrFromAddrPort(to)}
 }
 
-func (s *socket) write(b []byte, to destination) (err error) {
+// isolate comes before the first write to a destination, and keeps what waits for it from
+// holding up any other, where the system allows that.
+func (s *socket) isolate(to *destination, neverWaits bool) {
+	if to.neverWaits = neverWaits; s.kernel != nil {
+		to.sibling = s.kernel.newSibling()
+	}
+}
+
+// answerFrom has a socket that is bound to every address use the one that the node sent
+// to, as the node hears no other.
+func (s *socket) answerFrom(at local, to *destination) {
+	if known := to.from.Load(); s.local.Addr().IsUnspecified() && isNode(at.address) && (known == nil || *known != at) {
+		to.from.Store(&local{at.address, at.device})
+	}
+}
+
+func (d *destination) close() {
+	if d.sibling != nil {
+		d.sibling.close()
+	}
+}
+
+func (s *socket) write(b []byte, to *destination) (err error) {
 	if !s.open.TryRLock() {
 		return net.ErrClosed
 	}
 	defer s.open.RUnlock()
 	switch {
-	case s.quick.try(b, to.addrPort):
+	case s.kernel != nil:
+		err = s.kernel.write(b, to)
 	case s.fast != nil:
 		_, err = s.fast.WriteToUDPAddrPort(b, to.addrPort)
 	default:

@@ -32,8 +32,14 @@ type slot struct {
 	position int32 // plus one
 }
 
-// newIndex returns an empty index with room for more than n entries.
-func newIndex(n int) index { return newSlots(2 << bits.Len(uint(n))) }
+// slotsFor returns the size of the smallest index with room for a quarter more than n entries.
+func slotsFor(n int) int {
+	size := 1 << bits.Len(uint(n))
+	for room(size) < n+n/4 {
+		size *= 2
+	}
+	return size
+}
 
 func newSlots(size int) index {
 	x := make(index, size)
@@ -41,8 +47,14 @@ func newSlots(size int) index {
 	return x
 }
 
-// hasRoomFor keeps half the slots free, as runs make the searches long in a fuller table.
-func (x index) hasRoomFor(n int) bool { return n <= len(x)/2 }
+// room keeps half the slots of a large index free, as runs make the searches long in a
+// fuller one. Small ones are many, and their searches stay in the cache.
+func room(slots int) int {
+	if slots <= 2048 {
+		return slots / 4 * 3
+	}
+	return slots / 2
+}
 
 func (x index) home(hash uint32) int { return int(hash) & (len(x) - 1) }
 

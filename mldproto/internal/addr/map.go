@@ -80,7 +80,7 @@ func (m *Map[V]) Put(key Addr) (value *V, added bool) {
 		m.large.pages = append(m.large.pages, new([pageSize]entry[V]))
 	}
 	if l := m.large; l != nil {
-		if l.size++; !l.index.hasRoomFor(l.size) {
+		if l.size++; l.size > room(len(l.index)) {
 			l.index = l.index.doubled()
 		}
 		l.index.add(hash(key), last)
@@ -206,7 +206,7 @@ func (m *Map[V]) shrink() {
 	// A little room is kept, so that one entry that comes and goes does not cost a page.
 	kept := min(len(l.pages), (l.size+pageSize/8)/pageSize)
 	clear(l.pages[kept:])
-	if l.pages = l.pages[:kept]; l.size >= len(l.index)/5 {
+	if l.pages = l.pages[:kept]; l.size+l.size/4 > room(len(l.index)/2) {
 		return
 	}
 	if l.pages = slices.Clone(l.pages); l.size <= scanLimit {
@@ -217,7 +217,7 @@ func (m *Map[V]) shrink() {
 }
 
 func (m *Map[V]) reindex() {
-	x := newIndex(m.Len())
+	x := newSlots(slotsFor(m.Len()))
 	for i := range m.Len() {
 		x.add(hash(m.at(i).key), i)
 	}

@@ -15,7 +15,9 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // The tests count budgets and limits in items.
 const itemSize = 1000
 
-func newPool(items int, free func(*Item[int])) *Pool[int] { return NewPool(items*(itemSize+placeSize), free) }
+func newPool(items int, free func(*Item[int])) *Pool[int] {
+	return NewPool(items*(itemSize+placeSize), free)
+}
 
 // link keeps what it is written, once its gate is open.
 type link struct {

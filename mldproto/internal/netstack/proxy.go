@@ -75,13 +75,13 @@ type Port struct {
 // DefaultMemory is a proxy's budget in bytes, unless it is given another.
 const DefaultMemory = 512e6
 
-// NewProxy returns a proxy with no links. Of each 32 bytes of its memory, 26 are for the
-// links' tables and 3 for their queues. The rest is left for the links themselves.
+// NewProxy returns a proxy with no links. Of each 32 bytes of its memory, 27 are for the
+// links' tables and 2 for their queues. The rest is left for the links themselves.
 func (p *Protocol) NewProxy(config proxy.Config, memory int64) *Proxy {
 	part := cmp.Or(memory, DefaultMemory) / 32
 	return &Proxy{
 		protocol: p, core: proxy.New[*Port](config), ports: map[*Port]struct{}{},
-		tables: budget.New(26 * part), elastic: memory == 0, queues: fanout.NewPool(int(min(3*part, math.MaxInt32)), freeParcel),
+		tables: budget.New(27 * part), elastic: memory == 0, queues: fanout.NewPool(int(min(2*part, math.MaxInt32)), freeParcel),
 	}
 }
 

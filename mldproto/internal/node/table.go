@@ -66,7 +66,9 @@ func (t *Table) Refuses(group, source addr.Addr) bool {
 func (t *Table) Admitting(group, source addr.Addr, limit int, ids []filter.SocketID) ([]filter.SocketID, bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if t.index == nil {
+	if t.index == nil && len(t.sockets) > limit {
+		return ids, false
+	} else if t.index == nil {
 		for id, s := range t.sockets {
 			if s.Filter(group).Admits(source) {
 				ids = append(ids, id)

@@ -3,9 +3,9 @@ package router
 // What each kind of record costs a proxy, in bytes: in this table, in the proxy's
 // database, and on the upstream link. TestTheBudgetBoundsTheHeap holds them to the truth.
 const (
-	groupCost   = 1024
-	SourceCost  = 224
-	trackedCost = 128
+	groupCost   = 896
+	SourceCost  = 256
+	trackedCost = 112
 )
 
 // usage counts records.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -24,6 +25,7 @@ type proxyFlags struct {
 	upstream, downstream []string
 	reflect, ssmMap      []string
 	skipDAD              bool
+	megabytes            int
 }
 
 // idleFlags are those of run that limit what a proxy does not have.
@@ -91,6 +93,7 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 	flags.Var((*scopeFlag)(&f.config.Gateway.Proxy.MinScope), "min-scope", "forward no group below `SCOPE`: realm (the default), admin, site, organization, global or a number")
 	flags.StringArrayVar(&f.ssmMap, "ssm-map", nil, "give MLDv1 and any-source joins of `CHANNELS` the source that these name")
 	f.policy.register(flags)
+	flags.Var((*intFlag)(&f.megabytes), "max-memory", "let all links together fill `MB` megabytes with joins and packets (default 512)")
 	flags.BoolVar(&f.skipDAD, "skip-dad", false, "use the addresses without duplicate address detection")
 	f.service.register(cmd)
 	for _, name := range append(idleFlags, "querier") {
@@ -123,10 +126,22 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if options.Proxy.SSMMap = slices.Concat(mapped...); err != nil {
 		return err
 	}
+	options.Proxy.MemoryBytes = int64(min(f.megabytes, math.MaxInt32)) * 1e6
 	if err := options.Proxy.Validate(); err != nil {
 		return err
 	}
+	f.config.HeapLimit = f.heapLimit()
 	return f.resolveLinks(names, *router)
+}
+
+// heapLimit is the budget, unless the process needs more than that for itself. It is zero
+// where the budget follows a table's limits.
+func (f *proxyFlags) heapLimit() int64 {
+	if f.megabytes == 0 && f.service.protocol.router.Limits != (mldproto.RouterLimits{}) {
+		return 0
+	}
+	const least, forAPeer = 128e6, 64e3
+	return max(cmp.Or(f.config.Gateway.Proxy.MemoryBytes, 512e6), least, forAPeer*int64(min(f.hub.maxPeers, math.MaxInt32)))
 }
 
 // resolveLinks gives each device, and the hub, its settings.

@@ -130,7 +130,7 @@ func (f *linkFlags) resolve(flags *pflag.FlagSet) (links.Spec, error) {
 		}
 		return f.peer.resolve()
 	}
-	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu"); err != nil {
+	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu", "asymmetric-routes"); err != nil {
 		return links.Spec{}, err
 	}
 	mac, err := parseMAC(f.mac)

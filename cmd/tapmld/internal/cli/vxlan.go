@@ -16,13 +16,17 @@ import (
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
-// tunnelFlags is what a hub and its peers agree on.
-type tunnelFlags struct{ vni, mtu int }
+// tunnelFlags is the flags that a hub and a peer both have.
+type tunnelFlags struct {
+	vni, mtu   int
+	asymmetric bool
+}
 
 func (f *tunnelFlags) register(flags *pflag.FlagSet) {
 	f.vni, f.mtu = 1, 1500
 	flags.Var((*intFlag)(&f.vni), "vni", "use the VXLAN segment `N`")
 	flags.Var((*intFlag)(&f.mtu), "vxlan-mtu", "send packets of up to `BYTES` inside VXLAN")
+	flags.BoolVar(&f.asymmetric, "asymmetric-routes", false, "hear VXLAN on any interface, and not only on the one that leads to its sender")
 }
 
 func (f *tunnelFlags) resolve() (vxlan.Options, error) {
@@ -32,7 +36,7 @@ func (f *tunnelFlags) resolve() (vxlan.Options, error) {
 	case f.mtu < 1280 || f.mtu > 65000:
 		return vxlan.Options{}, fmt.Errorf("--vxlan-mtu %d is not between 1280 and 65000", f.mtu)
 	}
-	return vxlan.Options{VNI: uint32(f.vni), MTU: uint32(f.mtu)}, nil
+	return vxlan.Options{VNI: uint32(f.vni), MTU: uint32(f.mtu), AsymmetricRoutes: f.asymmetric}, nil
 }
 
 // checkUnused refuses the flags that mean nothing without another, which is missing.
@@ -98,7 +102,7 @@ func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *gateway.Hub, err error) {
 		if flags.Changed("allow") {
 			return nil, errors.New("--allow names a hub's peers, so it needs --peers; to allow channels, use --allow-channel")
 		}
-		return nil, checkUnused(flags, "peers", "max-peers", "vni", "vxlan-mtu")
+		return nil, checkUnused(flags, "peers", "max-peers", "vni", "vxlan-mtu", "asymmetric-routes")
 	}
 	h := &gateway.Hub{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers}}
 	if h.Address, err = parseEndpoint(f.address); err != nil {

@@ -17,7 +17,7 @@ import (
 
 type fakeInstance struct{ events chan mldproto.Event }
 
-func (fakeInstance) Status() Status { return Status{TAP: "tap0"} }
+func (fakeInstance) Status(Depth) Status { return Status{TAP: "tap0"} }
 
 func (fakeInstance) Listen(l Listen) (Listened, error) {
 	return Listened{}, errors.New("no room for " + l.Socket)

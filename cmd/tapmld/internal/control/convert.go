@@ -32,9 +32,33 @@ func newQuery(q *mldproto.QueryInfo) *Query {
 	return &Query{q.Source, q.Version.String(), InSeconds(q.Age), string(q.Reason)}
 }
 
+// Depth is how much a status tells.
+type Depth bool
+
+// The depths. Totals cost the same whatever is joined.
+const (
+	Whole  Depth = true
+	Totals Depth = false // no list of groups or flows
+)
+
+// Snapshotter is a listener or a router.
+type Snapshotter[S any] interface {
+	Snapshot() S
+	Summary() (S, int)
+}
+
+// Read returns a state to some depth, and how many groups it has.
+func Read[S any](from Snapshotter[S], depth Depth) (state S, groups int) {
+	if state, groups = from.Summary(); depth == Whole {
+		state = from.Snapshot()
+	}
+	return state, groups
+}
+
 // NewStatus returns what a listener's state says of its host.
-func NewStatus(s mldproto.Snapshot) Status {
+func NewStatus(s mldproto.Snapshot, groups int) Status {
 	return Status{
+		GroupCount:       groups,
 		Compatibility:    s.Version.String(),
 		FallbackLeft:     InSeconds(s.FallbackLeft),
 		QueryInterval:    InSeconds(s.QueryInterval),
@@ -66,6 +90,7 @@ func NewCounters(c mldproto.Counters) map[string]uint64 {
 		"router_group_limit":     c.RouterGroupLimit,
 		"router_source_limit":    c.RouterSourceLimit,
 		"router_tracking_limit":  c.RouterTrackingLimit,
+		"router_memory_limit":    c.RouterMemoryLimit,
 		"router_ignored_records": c.RouterIgnoredRecords,
 		"router_ignored_sources": c.RouterIgnoredSources,
 		"datagrams_out_of_scope": c.DatagramsOutOfScope,
@@ -77,8 +102,9 @@ func NewCounters(c mldproto.Counters) map[string]uint64 {
 }
 
 // NewRouter converts s.
-func NewRouter(s mldproto.RouterSnapshot) *Router {
+func NewRouter(s mldproto.RouterSnapshot, groups int) *Router {
 	return &Router{
+		GroupCount:     groups,
 		Querier:        s.Role == mldproto.RoleQuerier,
 		Role:           string(s.Role),
 		QuerierAddress: optional(s.Querier),

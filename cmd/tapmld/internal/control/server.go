@@ -11,7 +11,7 @@ import (
 
 // Instance is what the control socket gives access to.
 type Instance interface {
-	Status() Status
+	Status(Depth) Status
 	Listen(Listen) (Listened, error)
 	Send(Send) (Sent, error)
 
@@ -35,7 +35,7 @@ const (
 func NewServer(instance Instance) *http.Server {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+statusRoute, func(w http.ResponseWriter, _ *http.Request) {
-		_ = write(w, instance.Status()) // The client has gone.
+		_ = write(w, instance.Status(Whole)) // The client has gone.
 	})
 	mux.Handle("POST "+listenRoute, call(instance.Listen))
 	mux.Handle("POST "+sendRoute, call(instance.Send))

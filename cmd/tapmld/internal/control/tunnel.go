@@ -12,13 +12,15 @@ type Tunnel struct {
 	Hub   *netip.AddrPort `json:"hub,omitempty"` // for a peer
 	VNI   uint32          `json:"vni"`
 
-	LastStranger *netip.Addr `json:"last_stranger,omitempty"`
-	LastVNI      uint32      `json:"last_other_vni,omitempty"`
-	LastError    string      `json:"last_error,omitempty"`
+	LastStranger       *netip.Addr `json:"last_stranger,omitempty"`
+	LastWrongInterface *netip.Addr `json:"last_wrong_interface,omitempty"` // its source
+	LastVNI            uint32      `json:"last_other_vni,omitempty"`
+	LastError          string      `json:"last_error,omitempty"`
 }
 
 // With returns t with what its counters have last seen.
 func (t Tunnel) With(c vxlan.Counters) Tunnel {
+	t.LastWrongInterface = optional(c.LastWrongInterface)
 	if t.LastStranger, t.LastVNI = optional(c.LastStranger), c.LastVNI; c.LastError != nil {
 		t.LastError = c.LastError.Error()
 	}
@@ -33,29 +35,35 @@ const (
 
 // The reasons to drop a datagram that have a likeliest cause of their own.
 const (
-	DropStranger  = "stranger"
-	DropOtherVNI  = "other_vni"
-	DropSpoofed   = "spoofed"
-	DropPeerLimit = "peer_limit"
-	DropNoLink    = "no_link"
+	DropStranger       = "stranger"
+	DropOtherVNI       = "other_vni"
+	DropSpoofed        = "spoofed"
+	DropPeerLimit      = "peer_limit"
+	DropNoLink         = "no_link"
+	DropWrongInterface = "wrong_interface"
+	DropTooBig         = "too_big"
+	DropQueueFull      = "queue_full"
 )
 
 // TunnelDrops returns how many datagrams a tunnel has dropped, by reason.
 func TunnelDrops(c vxlan.Counters) map[string]uint64 {
 	return map[string]uint64{
-		DropStranger:  c.Stranger,
-		DropOtherVNI:  c.OtherVNI,
-		"malformed":   c.Malformed,
-		"ignored":     c.Ignored,
-		DropSpoofed:   c.Spoofed,
-		DropPeerLimit: c.PeerLimit,
-		DropNoLink:    c.NoLink,
+		DropStranger:       c.Stranger,
+		DropOtherVNI:       c.OtherVNI,
+		"malformed":        c.Malformed,
+		"ignored":          c.Ignored,
+		DropSpoofed:        c.Spoofed,
+		DropPeerLimit:      c.PeerLimit,
+		DropNoLink:         c.NoLink,
+		DropWrongInterface: c.WrongInterface,
+		DropTooBig:         c.TooBig,
+		DropQueueFull:      c.QueueFull,
 	}
 }
 
 // NewTunnelCounters names the counters of a tunnel.
 func NewTunnelCounters(c vxlan.Counters) map[string]uint64 {
-	counters := map[string]uint64{TunnelReceived: c.Received, "vxlan_sent": c.Sent, "vxlan_write_errors": c.WriteErrors}
+	counters := map[string]uint64{TunnelReceived: c.Received, "vxlan_sent": c.Sent, "vxlan_write_errors": c.WriteErrors, "vxlan_read_errors": c.ReadErrors}
 	for reason, n := range TunnelDrops(c) {
 		counters[TunnelDropped+reason] = n
 	}

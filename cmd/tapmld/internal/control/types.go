@@ -32,6 +32,8 @@ type Status struct {
 	Proxy    *Proxy            `json:"proxy,omitempty"`
 	Counters map[string]uint64 `json:"counters"`
 	Problems []Problem         `json:"problems"`
+
+	GroupCount int `json:"-"` // for metrics, which get no lists
 }
 
 // The kinds of [Link].
@@ -154,6 +156,7 @@ type Router struct {
 	Robustness     int           `json:"robustness"`
 	QueryInterval  Seconds       `json:"query_interval_seconds"`
 	Groups         []RouterGroup `json:"groups"`
+	GroupCount     int           `json:"-"`
 }
 
 // RouterGroup is what the link wants of one group.

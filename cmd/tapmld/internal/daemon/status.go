@@ -19,17 +19,18 @@ type reporter struct {
 }
 
 // Status implements control.Instance.
-func (r reporter) Status() control.Status {
+func (r reporter) Status(depth control.Depth) control.Status {
 	n := r.node
-	snapshot := n.host.MLD().Snapshot()
-	flows, evicted := n.meter.Flows()
-	status := control.NewStatus(snapshot)
+	snapshot, groups := control.Read(n.host.MLD(), depth)
+	status := control.NewStatus(snapshot, groups)
 	status.TAP, status.Link, status.MAC, status.MTU = n.name, n.link.Status(), n.link.LinkAddress().String(), int(n.link.MTU())
-	status.Addresses, status.Counters = control.List(n.host.Addresses()), r.counters(evicted)
-	status.Flows = control.Map(flows, func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
+	status.Addresses, status.Counters = control.List(n.host.Addresses()), r.counters()
+	if depth == control.Whole {
+		status.Flows = control.Map(n.meter.Flows(), func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
+	}
 	r.sockets.describe(&status)
 	if n.router != nil {
-		status.Router = control.NewRouter(n.router.Snapshot())
+		status.Router = control.NewRouter(control.Read(n.router, depth))
 	}
 	return status
 }
@@ -50,7 +51,7 @@ func flowStatus(f traffic.Flow, groups []mldproto.Membership) control.Flow {
 	}
 }
 
-func (r reporter) counters(flowsEvicted uint64) map[string]uint64 {
+func (r reporter) counters() map[string]uint64 {
 	counters, udp := control.NewCounters(r.node.host.MLD().Counters()), r.node.host.Stack().Stats().UDP
 	maps.Copy(counters, r.node.link.NamedCounters())
 	maps.Copy(counters, map[string]uint64{
@@ -58,7 +59,7 @@ func (r reporter) counters(flowsEvicted uint64) map[string]uint64 {
 		"datagrams_bad_checksum": udp.ChecksumErrors.Value(),
 		"datagrams_unknown_port": udp.UnknownPortErrors.Value(),
 		"datagrams_not_rtp":      r.output.notRTP.Load(),
-		"flow_limit":             flowsEvicted,
+		"flow_limit":             r.node.meter.Evicted(),
 	})
 	return counters
 }

@@ -155,7 +155,7 @@ func (s *story) readAll() (map[netip.Addr]int, error) {
 
 func (s *story) onLink() map[netip.Addr]int {
 	counts := map[netip.Addr]int{}
-	flows, _ := s.meter.Flows()
+	flows := s.meter.Flows()
 	for _, f := range flows {
 		counts[f.Source] += int(f.Packets)
 	}

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"os"
+	"runtime/debug"
 	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
@@ -23,11 +25,17 @@ type Config struct {
 	Gateway stack.GatewayOptions
 	Devices []Device // the upstream one first
 	Hub     *Hub     // nil for none
+
+	// HeapLimit keeps garbage from doubling the budget. It is in bytes, or zero for none.
+	HeapLimit int64
 }
 
 // Run runs a proxy until ctx ends, which is no error, or until it fails. Either way
 // it sends its leaves.
 func Run(ctx context.Context, config Config) error {
+	if _, given := os.LookupEnv("GOMEMLIMIT"); !given && config.HeapLimit > 0 {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(config.HeapLimit))
+	}
 	return service.Run(ctx, config.Config, config.start)
 }
 

@@ -27,7 +27,7 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	queries := func() (total uint64, labels int) {
-		series := in.Status().Proxy.Series
+		series := in.Status(control.Whole).Proxy.Series
 		for _, s := range series {
 			total += s.Counters["queries_sent"]
 		}
@@ -43,7 +43,7 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 		in.roster.plug(in.roster.enter(a.String(), control.RolePeer), &port{GatewayLink: link, endpoint: endpoint})
 	}
 	before, labels := queries()
-	if links := in.Status().Proxy.Links; len(links) != count || links[9].Name != "10.0.0.10" || labels != labelledPeers+1 || before < count {
+	if links := in.Status(control.Whole).Proxy.Links; len(links) != count || links[9].Name != "10.0.0.10" || labels != labelledPeers+1 || before < count {
 		t.Fatalf("%d links, %d labels and %d Queries", len(links), labels, before)
 	}
 

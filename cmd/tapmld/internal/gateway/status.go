@@ -10,14 +10,14 @@ import (
 )
 
 // Status implements control.Instance.
-func (in *instance) Status() control.Status {
+func (in *instance) Status(depth control.Depth) control.Status {
 	status := control.Status{Groups: []control.Joined{}}
 	proxy := &control.Proxy{Links: []control.ProxyLink{}}
 	entries, seriesOf, series := in.roster.series()
 	for _, e := range entries {
-		l, p := in.describe(e)
+		l, p := in.describe(e, depth)
 		if l.Role == control.RoleUpstream {
-			status = in.describeUpstream(l, p)
+			status = in.describeUpstream(l, p, depth)
 		}
 		if addTo(seriesOf[e], l); l.Present || l.Role != control.RolePeer {
 			proxy.Links = append(proxy.Links, l)
@@ -43,7 +43,7 @@ func peerAddress(l control.ProxyLink) (a netip.Addr) {
 	return a
 }
 
-func (in *instance) describe(e *entry) (control.ProxyLink, *port) {
+func (in *instance) describe(e *entry, depth control.Depth) (control.ProxyLink, *port) {
 	now := time.Now()
 	e.observe(now)
 	p, counters := e.read()
@@ -52,14 +52,17 @@ func (in *instance) describe(e *entry) (control.ProxyLink, *port) {
 	if l.Addresses, l.Groups, l.Problem = []netip.Prefix{}, []control.ProxyGroup{}, e.problem(); p == nil {
 		return l, nil
 	}
-	s := p.Snapshot()
+	s := p.Summary()
+	if depth == control.Whole {
+		s = p.Snapshot()
+	}
 	l.Present, l.Forwarding, l.Groups = true, s.Forwarding, control.Map(s.Groups, in.describeGroup)
 	l.MAC, l.MTU, l.Addresses = p.endpoint.LinkAddress().String(), int(p.endpoint.MTU()), control.List(p.Addresses())
 	if l.Link.Kind = control.KindVXLAN; p.device != nil {
 		l.Link = p.device.Status()
 	}
 	if router := p.Router(); router != nil {
-		l.Router = control.NewRouter(router.Snapshot())
+		l.Router = control.NewRouter(control.Read(router, depth))
 	}
 	if d := s.LastDrop; d != nil {
 		l.LastDrop = &control.DroppedPacket{Source: d.Source, Group: d.Group, Reason: string(d.Reason)}
@@ -79,10 +82,10 @@ func (in *instance) describeGroup(g mldproto.ProxyGroup) control.ProxyGroup {
 }
 
 // describeUpstream describes the proxy as the host that it is on that link.
-func (in *instance) describeUpstream(l control.ProxyLink, p *port) control.Status {
+func (in *instance) describeUpstream(l control.ProxyLink, p *port, depth control.Depth) control.Status {
 	status := control.Status{Groups: []control.Joined{}}
 	if p != nil {
-		status = control.NewStatus(p.Interface().Snapshot())
+		status = control.NewStatus(control.Read(p.Interface(), depth))
 	}
 	for i, g := range status.Groups {
 		status.Groups[i].SSM = in.rules.IsSSM(g.Group.Group)
@@ -100,7 +103,7 @@ func addTo(s *control.Series, l control.ProxyLink) {
 		s.Forwarding++
 	}
 	if l.Router != nil {
-		if s.Groups += len(l.Router.Groups); l.Router.Querier {
+		if s.Groups += l.Router.GroupCount; l.Router.Querier {
 			s.Querier++
 		}
 	}

@@ -162,6 +162,8 @@ func (q inquiry) droppedLately(l control.ProxyLink, reason mldproto.ProxyReason)
 func (q inquiry) ignoredJoin(l control.ProxyLink) *finding {
 	headline := "Joins on " + l.Name + " have been ignored"
 	switch {
+	case l.Counters["router_memory_limit"] > 0 && (q.only == nil || len(q.wanted) == 0) && l.ForwardedRate == 0:
+		return &finding{headline, cause{"the links together had filled the proxy's memory", "raise --max-memory, or hold the largest links to --router-max-groups"}}
 	case len(l.Groups) > 0 || q.only != nil && len(q.wanted) > 0:
 	case l.Counters["router_group_limit"]+l.Counters["router_source_limit"] > 0:
 		return &finding{headline, cause{"its table was full", "raise --router-max-groups or --router-max-sources"}}

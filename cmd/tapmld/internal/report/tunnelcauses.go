@@ -2,6 +2,7 @@ package report
 
 import (
 	"fmt"
+	"net/netip"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
@@ -21,6 +22,8 @@ func unheardHub(s control.Status, _ silence) *cause {
 		return &cause{"the hub is not heard, and sending to it has failed: " + t.LastError, "bring the VPN up, and check the address given to --hub"}
 	case s.LastQuery != nil:
 		return &cause{fmt.Sprintf("the hub at %v has stopped querying", t.Hub), "check that it is running, and that the VPN is up; this peer calls again by itself"}
+	case t.LastWrongInterface != nil:
+		return wrongInterface(t.LastWrongInterface)
 	case t.LastVNI != 0:
 		return &cause{fmt.Sprintf("the hub uses VNI %d, and this peer %d", t.LastVNI, t.VNI), fmt.Sprintf("run with --vni %d", t.LastVNI)}
 	case t.LastStranger != nil:
@@ -60,8 +63,21 @@ func explainTunnel(reason string, h *control.Hub) *cause {
 		return &cause{fmt.Sprintf("it came from a new peer, and the hub is at its limit of %d", h.MaxPeers), "raise --max-peers"}
 	case control.DropSpoofed:
 		return &cause{"a peer has sent from the address of another peer", "give each sender an address of its own"}
+	case control.DropWrongInterface:
+		return wrongInterface(h.LastWrongInterface)
+	case control.DropTooBig:
+		return &cause{"a peer has sent a packet that is larger than the hub's MTU", "give every node the same --vxlan-mtu"}
+	case control.DropQueueFull:
+		return &cause{"a peer sends faster than the hub handles its frames", "look for it in the table of links; the other peers lose nothing"}
 	case control.DropNoLink:
 		return &cause{"no link could be made for a new peer: " + h.LastError, "check the flags that apply to peers"}
 	}
 	return nil
+}
+
+func wrongInterface(from *netip.Addr) *cause {
+	return &cause{
+		fmt.Sprintf("a datagram from %v came by another interface than the one that leads there, so not through the VPN", from),
+		fmt.Sprintf("check the route with: ip route get %v; if it is meant to differ, add --asymmetric-routes", from),
+	}
 }

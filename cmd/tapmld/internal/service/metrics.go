@@ -29,10 +29,10 @@ type collector struct{ instance control.Instance }
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	s, m := c.instance.Status(), emitter{out: out}
+	s, m := c.instance.Status(control.Totals), emitter{out: out}
 	m.counters(s.Counters)
 	m.emit("problems", "Warnings that tapmld show prints now.", float64(len(s.Problems)))
-	m.emit("groups", "Groups that this node listens to.", float64(len(s.Groups)))
+	m.emit("groups", "Groups that this node listens to.", float64(s.GroupCount))
 	m.emit("mldv1", "1 while the listener speaks MLDv1.", oneIf(s.Compatibility == mldproto.MLDv1.String()))
 	if s.LastQuery != nil {
 		m.emit("last_query_age_seconds", "Time since the last valid Query.", float64(s.LastQuery.Age))
@@ -50,7 +50,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.linkUp(oneIf(state.Up && state.Carrier))
 	}
 	if s.Router != nil {
-		m.router(oneIf(s.Router.Querier), len(s.Router.Groups))
+		m.router(oneIf(s.Router.Querier), s.Router.GroupCount)
 	}
 }
 

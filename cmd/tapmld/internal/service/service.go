@@ -158,8 +158,8 @@ type served struct {
 	since   time.Time
 }
 
-func (s served) Status() control.Status {
-	status := s.Instance.Status()
+func (s served) Status(depth control.Depth) control.Status {
+	status := s.Instance.Status(depth)
 	status.Uptime, status.Problems = control.InSeconds(time.Since(s.since)), s.process.monitor.problems()
 	status.Counters["capture_missed"] = 0
 	if capture := s.process.capture; capture != nil {

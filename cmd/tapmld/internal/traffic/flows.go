@@ -106,20 +106,26 @@ func (m *Meter) evictLocked() (oldest *flowCount) {
 	return oldest
 }
 
-// Flows returns the flows, sorted, and how many have been replaced.
-func (m *Meter) Flows() (flows []Flow, evicted uint64) {
+// Flows returns the flows, sorted.
+func (m *Meter) Flows() []Flow {
 	m.mu.Lock()
 	now := m.now()
-	flows = make([]Flow, 0, len(m.flows))
+	flows := make([]Flow, 0, len(m.flows))
 	for _, f := range m.flows {
 		flows = append(flows, f.export(now))
 	}
-	evicted = m.evicted
 	m.mu.Unlock()
 	slices.SortFunc(flows, func(a, b Flow) int {
 		return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source), cmp.Compare(a.Port, b.Port))
 	})
-	return flows, evicted
+	return flows
+}
+
+// Evicted returns how many flows were forgotten to make room for others.
+func (m *Meter) Evicted() uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.evicted
 }
 
 const (

@@ -69,7 +69,7 @@ func TestTheMeterCountsMulticastUDPByPort(t *testing.T) {
 	inject(link, source, source, 17, make([]byte, 100))
 	inject(link, source, group, 17, nil)
 
-	flows, _ := meter.Flows()
+	flows := meter.Flows()
 	want := []Flow{
 		{Group: group, Source: source, Port: 5001, Packets: 2, Bytes: 120, PacketRate: 2, ByteRate: 120},
 		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, ByteRate: 24, RTP: &rtp.Counts{Lost: 2}},
@@ -89,7 +89,7 @@ func TestTheRateIsThePresentOne(t *testing.T) {
 		if perSecond == 0 {
 			*now += time.Minute
 		}
-		if flows, _ := meter.Flows(); flows[0].PacketRate != float64(perSecond) || flows[0].ByteRate != float64(100*perSecond) {
+		if flows := meter.Flows(); flows[0].PacketRate != float64(perSecond) || flows[0].ByteRate != float64(100*perSecond) {
 			t.Errorf("at %d a second: %+v", perSecond, flows[0])
 		}
 	}
@@ -103,7 +103,7 @@ func TestAFloodOfSourcesIsBoundedAndSparesALiveFlow(t *testing.T) {
 		inject(link, source, group, 17, udp(5001, nil))
 		inject(link, noise, group, 17, udp(5001, nil))
 	}
-	if flows, evicted := meter.Flows(); len(flows) != 100 || evicted != 10_001-100 || flows[0].Packets != 10_000 {
+	if flows, evicted := meter.Flows(), meter.Evicted(); len(flows) != 100 || evicted != 10_001-100 || flows[0].Packets != 10_000 {
 		t.Errorf("%d flows, %d evicted, the first is %+v", len(flows), evicted, flows[0])
 	}
 }

@@ -1,0 +1,24 @@
+//go:build !linux
+
+package vxlan
+
+import (
+	"errors"
+	"net"
+)
+
+// kernelSocket is never made here, so all I/O is left to package net.
+type kernelSocket struct{}
+
+type sibling struct{}
+
+func newKernelSocket(net.PacketConn) *kernelSocket { return nil }
+
+func (*kernelSocket) start(bool)                        {}
+func (*kernelSocket) allowSiblings()                    {}
+func (*kernelSocket) newSibling() *sibling              { return nil }
+func (*kernelSocket) read([]byte) (int, arrival, error) { return 0, arrival{}, errors.ErrUnsupported }
+func (*kernelSocket) isFromInside(arrival) bool         { return true }
+func (*kernelSocket) write([]byte, *destination) error  { return errors.ErrUnsupported }
+func (*kernelSocket) close()                            {}
+func (*sibling) close()                                 {}
