@@ -25,3 +25,11 @@ func (l *Link) Handle(from netip.Addr, datagram []byte) {
 
 // SetClock must come before any other use of the link.
 func (l *Link) SetClock(clock tcpip.Clock) { l.announcer.clock = clock }
+
+// TakeTurn runs work in the turn of a peer that sends many Reports.
+func (h *Hub) TakeTurn(work func()) { h.turns.take(work) }
+
+// OnPeerFreed has f called once nothing refers to a present peer any more.
+func (h *Hub) OnPeerFreed(address netip.Addr, f func()) {
+	runtime.SetFinalizer(h.peers.get(address).remote, func(*destination) { f() })
+}

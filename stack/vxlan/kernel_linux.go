@@ -16,8 +16,8 @@ type kernelSocket struct {
 	ipv4 bool // the socket's family
 
 	// These are set before the first read or write.
-	paths    *reversePath // nil if any interface will do
-	siblings *siblings    // nil if there can be none
+	paths       *reversePath // nil if any interface will do
+	hasSiblings bool
 
 	control [8]uint64 // the reader's; aligned for control messages
 }

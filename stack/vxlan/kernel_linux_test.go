@@ -1,10 +1,14 @@
 package vxlan
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"testing"
 	"time"
+
+	"github.com/tapmld/tapmld/stack"
 )
 
 func TestAnOrdinarySocketIsWrittenWithRawCalls(t *testing.T) {
@@ -28,5 +32,58 @@ func TestAnOrdinarySocketIsWrittenWithRawCalls(t *testing.T) {
 				t.Error("a write that failed was taken for sent")
 			}
 		})
+	}
+}
+
+func TestSiblingsSendFromTheHubsPortAndGoWithTheirPeers(t *testing.T) {
+	listen := func(at string) *net.UDPConn {
+		conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(at)))
+		if err != nil || conn.SetReadDeadline(time.Now().Add(30*time.Second)) != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { conn.Close() })
+		return conn
+	}
+	sockets := func() int {
+		entries, _ := os.ReadDir("/proc/self/fd")
+		return len(entries)
+	}
+	conn := listen("127.0.0.1:0")
+	at := addrPortOf(conn.LocalAddr())
+	peer := listen(fmt.Sprint("127.0.0.2:", at.Port()))
+	gateway, err := stack.NewGateway(stack.GatewayOptions{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer gateway.Close()
+
+	before := sockets()
+	var options HubOptions
+	for a := netip.MustParseAddr("127.0.0.2"); len(options.Allow) < 20; a = a.Next() {
+		options.Allow = append(options.Allow, netip.PrefixFrom(a, 32))
+	}
+	h, err := NewHub(gateway, conn, options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer h.Close()
+	if _, from, err := peer.ReadFromUDPAddrPort(make([]byte, 2000)); from != at || sockets() < before+20 {
+		t.Fatalf("the Query came from %v, error %v; %d sockets were added", from, err, sockets()-before)
+	}
+	for range 50 { // Each comes from another port, so Linux would spread them over the siblings.
+		if _, err := listen("127.0.0.2:0").WriteToUDPAddrPort([]byte("no frame"), at); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for deadline := time.Now().Add(30 * time.Second); h.Counters().Malformed != 50; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("the hub counts %+v", h.Counters())
+		}
+	}
+	h.Close()
+	for deadline := time.Now().Add(30 * time.Second); sockets() != before+50-1; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("%d sockets are left", sockets()-(before+50-1))
+		}
 	}
 }

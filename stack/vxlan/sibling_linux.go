@@ -33,12 +33,6 @@ var inherited = [][2]int{
 	{syscall.SOL_SOCKET, syscall.SO_PRIORITY},
 }
 
-// siblings is what it takes to make one.
-type siblings struct {
-	family  int
-	address syscall.Sockaddr
-}
-
 // sibling is a socket that only sends.
 type sibling struct {
 	mu sync.RWMutex
@@ -52,25 +46,18 @@ func (k *kernelSocket) allowSiblings() {
 		if shared, err := syscall.GetsockoptInt(fd, syscall.SOL_SOCKET, soReusePort); err != nil || shared != 0 {
 			return err
 		}
-		s := &siblings{family: syscall.AF_INET6}
-		if k.ipv4 {
-			s.family = syscall.AF_INET
-		}
-		if s.address, err = syscall.Getsockname(fd); err != nil {
-			return err
-		}
-		if err = cmp.Or(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, soReusePort, 1), s.steerToFirst(fd)); err != nil {
+		if err = cmp.Or(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, soReusePort, 1), k.steerToFirst(fd)); err != nil {
 			return errors.Join(err, syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, soReusePort, 0))
 		}
-		k.siblings = s
+		k.hasSiblings = true
 		return nil
 	})
 }
 
 // steerToFirst has every datagram to the port go to the socket that was there first.
 // Linux takes the program for that only once the port has been shared.
-func (s *siblings) steerToFirst(fd int) error {
-	second, err := s.open(fd)
+func (k *kernelSocket) steerToFirst(fd int) error {
+	second, err := k.openSibling(fd)
 	if err != nil {
 		return err
 	}
@@ -80,8 +67,16 @@ func (s *siblings) steerToFirst(fd int) error {
 	return syscall.SetsockoptString(fd, syscall.SOL_SOCKET, soAttachReusePortFilter, string(bytesOf(&program)))
 }
 
-func (s *siblings) open(first int) (int, error) {
-	fd, err := socketBeside(first, s.family, syscall.SOCK_DGRAM, 0)
+func (k *kernelSocket) openSibling(first int) (int, error) {
+	address, err := syscall.Getsockname(first)
+	if err != nil {
+		return -1, err
+	}
+	family := syscall.AF_INET6
+	if k.ipv4 {
+		family = syscall.AF_INET
+	}
+	fd, err := socketBeside(first, family, syscall.SOCK_DGRAM, 0)
 	if err != nil {
 		return -1, err
 	}
@@ -95,7 +90,7 @@ func (s *siblings) open(first int) (int, error) {
 		syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, soReusePort, 1),
 		syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_SNDBUF, siblingBuffer),
 		syscall.SetsockoptInt(fd, syscall.IPPROTO_IP, syscall.IP_FREEBIND, 1), // The VPN may be down just now.
-		syscall.Bind(fd, s.address))
+		syscall.Bind(fd, address))
 	if err != nil {
 		return -1, errors.Join(err, syscall.Close(fd))
 	}
@@ -105,7 +100,7 @@ func (s *siblings) open(first int) (int, error) {
 // newSibling returns nil if it cannot make one.
 func (k *kernelSocket) newSibling() *sibling {
 	s := new(sibling)
-	if k.siblings == nil || k.use(func(fd int) (err error) { s.fd, err = k.siblings.open(fd); return err }) != nil {
+	if !k.hasSiblings || k.use(func(fd int) (err error) { s.fd, err = k.openSibling(fd); return err }) != nil {
 		return nil
 	}
 	return s

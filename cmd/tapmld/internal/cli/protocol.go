@@ -41,6 +41,7 @@ func (f *protocolFlags) register(flags *pflag.FlagSet) {
 	only.Var((*versionFlag)(&r.Version), "router-version", "the router's `VERSION`: 1, 2 to refuse MLDv1, or auto")
 	only.Var((*durationFlag)(&r.StartupQueryInterval), "startup-query-interval", "the `TIME` between the first Queries (default: a quarter of --query-interval)")
 	only.Var((*intFlag)(&r.StartupQueryCount), "startup-query-count", "start with `N` such Queries (default: --robustness)")
+	only.Var((*durationFlag)(&r.StartupResponseInterval), "startup-response-interval", "the `TIME` to answer one (default: --query-response-interval; for peers 2s)")
 	only.Var((*durationFlag)(&r.LastListenerQueryInterval), "last-listener-query-interval", "the `TIME` between the Queries after a leave (default 1s)")
 	only.Var((*intFlag)(&r.LastListenerQueryCount), "last-listener-query-count", "send `N` Queries after a leave (default: --robustness)")
 	only.BoolVar(&r.ExplicitTracking, "explicit-tracking", false, "track each host, and prune at once when the last one leaves")

@@ -81,3 +81,35 @@ func TestRatesFallToZeroAndDropsGrowOld(t *testing.T) {
 		}
 	}
 }
+
+func TestTotalsCostTheSameWhateverIsJoined(t *testing.T) {
+	cost := func(groups int) (allocations float64) {
+		g, err := stack.NewGateway(stack.GatewayOptions{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer g.Close()
+		in := &instance{roster: newRoster(), log: slog.Default()}
+		add := func(role string, options mldproto.ProxyLinkOptions) {
+			endpoint := channel.New(64, 1500, "")
+			link, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true, Proxy: options})
+			if err != nil {
+				t.Fatal(err)
+			}
+			in.roster.plug(in.roster.enter(role, role), &port{GatewayLink: link, endpoint: endpoint})
+		}
+		var static []mldproto.Membership
+		for group := netip.MustParseAddr("ff3e::1"); len(static) < groups; group = group.Next() {
+			static = append(static, mldproto.Membership{Group: group, Filter: mldproto.Include(netip.MustParseAddr("2001:db8::a"))})
+		}
+		add(control.RoleUpstream, mldproto.ProxyLinkOptions{Upstream: true})
+		add(control.RolePeer, mldproto.ProxyLinkOptions{Static: static})
+		if s := in.Status(control.Totals); s.GroupCount != groups+2 {
+			t.Errorf("%d groups are counted as %d", groups, s.GroupCount)
+		}
+		return testing.AllocsPerRun(100, func() { in.Status(control.Totals) })
+	}
+	if few, many := cost(1), cost(2000); many > few+500 {
+		t.Errorf("%v allocations with one group, and %v with many", few, many)
+	}
+}
