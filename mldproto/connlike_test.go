@@ -158,13 +158,3 @@ func TestAReaderLearnsTheHopLimitAndTruncation(t *testing.T) {
 		mldtest.Equal(t, "sender and MSG_TRUNC", fmt.Sprint(from, flags == 0x20), fmt.Sprint("[fe80::1%1]:4000 ", truncated))
 	}
 }
-
-func TestEmptyDatagramsFillTheQueueToo(t *testing.T) {
-	h := newHost(t, setup{})
-	c := h.given("G", "EX")
-	mldtest.Must(t, c.SetReadBuffer(100))
-	for range 150 {
-		h.inject(datagram("a", "G", nil))
-	}
-	mldtest.Equal(t, "queued and dropped", []int{len(c.Drain()), int(h.stack.Stats().UDP.ReceiveBufferErrors.Value())}, []int{100, 50})
-}

@@ -109,7 +109,8 @@ func (r *reader) ReadMsgUDP(b, oob []byte) (n, oobn, flags int, from *net.UDPAdd
 func (r *reader) SetReadDeadline(t time.Time) error { return r.udp.setDeadline(&r.udp.read, t) }
 
 // SetReadBuffer sets how many bytes may wait to be read before datagrams are
-// dropped. The queue takes memory only as it fills.
+// dropped. The queue takes memory only as it fills. A datagram of under 512 bytes
+// counts for up to 96 more than its size, which is what it takes to keep it.
 func (r *reader) SetReadBuffer(bytes int) error {
 	return r.udp.setBuffer("read", bytes, (*tcpip.SocketOptions).SetReceiveBufferSize)
 }

@@ -29,7 +29,7 @@ type entry[Label any] struct {
 	size  int32
 }
 
-// An empty queue keeps a ring of up to keptEntries, which a burst will need again.
+// A ring shrinks no further than keptEntries, which a burst will need again.
 const (
 	minEntries  = 4
 	keptEntries = 256
@@ -38,9 +38,7 @@ const (
 // Push adds a copy of b.
 func (q *Queue[Label]) Push(label Label, b []byte) {
 	if q.used == len(q.entries) {
-		grown := make([]entry[Label], max(minEntries, 2*q.used))
-		copy(grown[copy(grown, q.entries[q.first:]):], q.entries[:q.first])
-		q.entries, q.first = grown, 0
+		q.resize(max(minEntries, 2*q.used))
 	}
 	q.entries[(q.first+q.used)&(len(q.entries)-1)] = entry[Label]{label, int32(len(b))}
 	q.used++
@@ -69,10 +67,16 @@ func (q *Queue[Label]) Pop(b []byte) (label Label, n int, ok bool) {
 			q.dropPage()
 		}
 	}
-	if q.used == 0 && len(q.entries) > keptEntries {
-		q.entries, q.first = nil, 0
+	if len(q.entries) > keptEntries && q.used <= len(q.entries)/4 {
+		q.resize(len(q.entries) / 2)
 	}
 	return e.label, n, true
+}
+
+func (q *Queue[Label]) resize(size int) {
+	ring := make([]entry[Label], size)
+	copy(ring[copy(ring, q.entries[q.first:]):], q.entries[:q.first])
+	q.entries, q.first = ring, 0
 }
 
 func (q *Queue[Label]) addPage() {

@@ -49,3 +49,21 @@ func TestAQueueActsAsAListAndKeepsNoSparePage(t *testing.T) {
 		})
 	})
 }
+
+func TestTheOrderOutlastsARingThatGrowsAndShrinks(t *testing.T) {
+	var q Queue[int]
+	pushed, popped := 0, 0
+	for _, length := range []int{5000, 700, 3000, 100, 1025, 0} {
+		for ; pushed-popped < length; pushed++ {
+			q.Push(pushed, nil)
+		}
+		for ; pushed-popped > length; popped++ {
+			if label, _, _ := q.Pop(nil); label != popped {
+				t.Fatalf("got label %d, want %d", label, popped)
+			}
+		}
+		if len(q.entries) > max(keptEntries, 4*length) {
+			t.Errorf("%d entries in a ring of %d", length, len(q.entries))
+		}
+	}
+}

@@ -21,8 +21,8 @@ type Heading struct {
 	HopLimit            uint8
 }
 
-// Inbox is a socket's queue of datagrams, in the place of netstack's. It admits
-// and counts them as netstack's does, but keeps copies and allocates nothing.
+// Inbox is a socket's queue of datagrams, in the place of netstack's. It counts
+// them as netstack's does, but keeps copies and allocates nothing.
 type Inbox struct {
 	options *tcpip.SocketOptions // for the size of the queue
 	stats   tcpip.UDPStats
@@ -33,8 +33,20 @@ type Inbox struct {
 	bytes int64
 }
 
-// charge is what a datagram counts for. Netstack takes any number of empty ones.
-func (h *Heading) charge() int64 { return int64(max(h.Length, 1)) }
+const (
+	// entryCost is the memory of a datagram's place in the queue's ring, and of the
+	// spare place that comes with it when the ring doubles.
+	entryCost = 2 * 48
+
+	// ordinarySize is the payload beside which entryCost no longer matters.
+	ordinarySize = 512
+)
+
+// charge is what a datagram counts for. Netstack counts only the payload, and so
+// takes any number of empty ones. Here a small one pays for its entry too.
+func (h *Heading) charge() int64 {
+	return int64(max(h.Length, min(h.Length+entryCost, ordinarySize)))
+}
 
 // receive takes a datagram that netstack has parsed, but not checked.
 func (in *Inbox) receive(pkt *stack.PacketBuffer) {
