@@ -31,6 +31,8 @@ type reader struct{ udp *udpSocket }
 // receive waits for a datagram and copies as much of it as fits into b.
 func (r *reader) receive(b []byte, h *netstack.Heading) (n int, err error) {
 	u := r.udp
+	u.readTurn.Lock()
+	defer u.readTurn.Unlock()
 	err = u.await(&u.read, func() (done bool, err tcpip.Error) {
 		if n, done = u.inbox.Take(b, h); !done && u.isConnected() {
 			err = u.endpoint.LastError() // The peer's port may be closed.

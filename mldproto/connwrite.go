@@ -36,7 +36,7 @@ func (w *writer) WriteWithInfo(b []byte, to netip.AddrPort, info WriteInfo) (int
 	u := w.udp
 	options, err := w.writeOptions(to, info)
 	if err == nil {
-		err = u.await(&u.written, func() (bool, tcpip.Error) {
+		err = u.awaitWrite(func() (bool, tcpip.Error) {
 			_, err := u.endpoint.Write(bytes.NewReader(b), options)
 			_, wait := err.(*tcpip.ErrWouldBlock)
 			return !wait, err
@@ -120,8 +120,9 @@ func (w *writer) WriteMsgUDP(b, oob []byte, to *net.UDPAddr) (n, oobn int, err e
 	return n, 0, err
 }
 
-// SetWriteDeadline makes writes that wait for room in the stack fail with
-// [os.ErrDeadlineExceeded] from t on.
+// SetWriteDeadline makes writes fail with [os.ErrDeadlineExceeded] from t on, also
+// those that wait for room in the stack or for another write. Neither it nor Close
+// can end the one write that is inside a blocked link.
 func (w *writer) SetWriteDeadline(t time.Time) error { return w.udp.setDeadline(&w.udp.written, t) }
 
 // SetWriteBuffer sets how many bytes may be on their way out before a write waits.

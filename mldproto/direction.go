@@ -11,11 +11,11 @@ import (
 var noDeadline time.Time
 
 // direction is what readers, or writers, wait on. They take turns, so one
-// channel wakes the one that waits, for data, a deadline or Close alike.
+// channel wakes the one whose turn it is, for data, a deadline or Close alike.
 type direction struct {
-	turn  sync.Mutex
-	entry waiter.Entry
-	wake  chan struct{}
+	entry    waiter.Entry
+	wake     chan struct{}
+	wakeNext chan struct{} // for one that waits for its turn; nil if none needs waking
 
 	mu      sync.Mutex
 	timer   *time.Timer
@@ -36,6 +36,12 @@ func poke(wake chan<- struct{}) {
 	}
 }
 
+// interrupt has those who wait look at the deadline, and at whether the socket is closed.
+func (d *direction) interrupt() {
+	poke(d.wake)
+	poke(d.wakeNext)
+}
+
 func (d *direction) setDeadline(t time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -44,7 +50,7 @@ func (d *direction) setDeadline(t time.Time) {
 		d.timer = nil
 	}
 	d.expired.Store(!t.IsZero() && !t.After(time.Now()))
-	poke(d.wake)
+	d.interrupt()
 	if t.IsZero() || d.expired.Load() {
 		return
 	}
@@ -54,7 +60,7 @@ func (d *direction) setDeadline(t time.Time) {
 		defer d.mu.Unlock()
 		if d.timer == timer {
 			d.expired.Store(true)
-			poke(d.wake)
+			d.interrupt()
 		}
 	})
 	d.timer = timer

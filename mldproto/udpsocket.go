@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,6 +30,11 @@ type udpSocket struct {
 	queue         waiter.Queue
 	read, written direction
 	closed        atomic.Bool
+
+	// A reader always gives up its turn at the deadline, so the others can wait on a
+	// lock. A writer may be stuck in the link, so the others must be free to leave.
+	readTurn  sync.Mutex
+	writeTurn chan struct{} // holds a value during a write
 }
 
 func openUDPSocket(s *stack.Stack, options UDPOptions) (*udpSocket, error) {
@@ -36,9 +42,10 @@ func openUDPSocket(s *stack.Stack, options UDPOptions) (*udpSocket, error) {
 	if err != nil {
 		return nil, err
 	}
-	u := &udpSocket{protocol: p, remote: options.Remote}
+	u := &udpSocket{protocol: p, remote: options.Remote, writeTurn: make(chan struct{}, 1)}
 	u.read.init(&u.queue, waiter.EventErr)
 	u.written.init(&u.queue, waiter.WritableEvents)
+	u.written.wakeNext = make(chan struct{}, 1)
 	plain, stackErr := s.NewEndpoint(header.UDPProtocolNumber, header.IPv6ProtocolNumber, &u.queue)
 	if stackErr != nil {
 		return nil, fmt.Errorf("listen on UDP: %v; is mldproto.NewUDPProtocol or udp.NewProtocol in the stack's TransportProtocols?", stackErr)
@@ -128,21 +135,51 @@ func (u *udpSocket) fullAddress(a netip.AddrPort) (full tcpip.FullAddress, err e
 	return full, err
 }
 
+// interruption returns why nobody may wait on d any longer, or nil.
+func (u *udpSocket) interruption(d *direction) error {
+	switch {
+	case u.closed.Load():
+		return ErrClosed
+	case d.expired.Load():
+		return os.ErrDeadlineExceeded
+	}
+	return nil
+}
+
 // await repeats try until it would not block, the deadline passes or u is closed.
+// Its caller must have the turn.
 func (u *udpSocket) await(d *direction, try func() (done bool, err tcpip.Error)) error {
-	d.turn.Lock()
-	defer d.turn.Unlock()
 	for {
-		switch {
-		case u.closed.Load():
-			return ErrClosed
-		case d.expired.Load():
-			return os.ErrDeadlineExceeded
+		if err := u.interruption(d); err != nil {
+			return err
 		}
 		if done, err := try(); !done {
 			<-d.wake
 		} else if err == nil || !u.closed.Load() {
 			return goError(err)
+		}
+	}
+}
+
+// awaitWrite is await for a writer, which waits for its turn first.
+func (u *udpSocket) awaitWrite(try func() (done bool, err tcpip.Error)) error {
+	if err := u.takeWriteTurn(); err != nil {
+		return err
+	}
+	defer func() { <-u.writeTurn }()
+	return u.await(&u.written, try)
+}
+
+func (u *udpSocket) takeWriteTurn() error {
+	for {
+		if err := u.interruption(&u.written); err != nil {
+			poke(u.written.wakeNext) // Each writer that leaves wakes another.
+			return err
+		}
+		select {
+		case u.writeTurn <- struct{}{}:
+			return nil
+		case <-u.written.wakeNext:
 		}
 	}
 }
