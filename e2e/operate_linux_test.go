@@ -122,6 +122,7 @@ func TestAPlayerThatStallsOrQuitsCostsNoLeaves(t *testing.T) {
 			must(t, player.Close())
 			w.send(frame)
 			equal(t, "exit status", in.wait(), 0)
+			equal(t, "a complaint", strings.Contains(in.stderr.String(), "incomplete"), false)
 		} else {
 			await(t, "the overflow is counted", true, func() bool {
 				for range 400 {

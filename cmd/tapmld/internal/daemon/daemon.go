@@ -83,6 +83,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 	}
 
 	sockets.attach(n.host, output)
+	p.AtExit(func() { sockets.finish(c.Log) })
 	s := &subscriber{sockets: sockets, planner: planner, log: c.Log}
 	if _, err := s.follow(plan); err != nil {
 		return nil, err

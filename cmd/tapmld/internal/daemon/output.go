@@ -52,8 +52,19 @@ func openOutput(c Config, p *service.Process) (*output, error) {
 	return o, nil
 }
 
+func (o *output) discards() bool { return o.file == nil && o.directory == nil }
+
+// liftLimits keeps write from waiting, and so one slow target from holding up the other.
+func (o *output) liftLimits() {
+	for _, spool := range []*sink.Spool{o.file, o.directory} {
+		if spool != nil {
+			spool.LiftLimit()
+		}
+	}
+}
+
 func (o *output) write(to netip.Addr, port joins.Port, payload []byte) {
-	if o.file == nil && o.directory == nil {
+	if o.discards() {
 		return
 	}
 	// A unicast datagram belongs to no channel. Playlists often call bare MPEG-TS RTP.

@@ -1,10 +1,14 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -16,6 +20,13 @@ import (
 const (
 	maxSocketName = 64
 	readBuffer    = 4 << 20
+)
+
+// A Conn cannot say that its queue is empty, so at the end it is read until its
+// deadline has passed several times in a row. Once could be a pause of the process.
+const (
+	lastReadsPatience = 10 * time.Millisecond
+	lastReadsTimeouts = 3
 )
 
 // CheckSocketName refuses names that would not print as themselves.
@@ -32,6 +43,7 @@ func CheckSocketName(name string) error {
 type socket struct {
 	conns           map[joins.Port]*conn
 	received, bytes atomic.Uint64
+	readers         sync.WaitGroup
 }
 
 type conn struct {
@@ -49,18 +61,25 @@ func (s *socket) open(host *stack.Host, port joins.Port, output *output) error {
 		return err
 	}
 	s.conns[port] = &conn{Conn: c}
+	s.readers.Add(1)
 	go s.read(c, port, output)
 	return c.SetReadBuffer(readBuffer)
 }
 
-// read runs until c is closed.
+// read runs until c is closed, or has been given a deadline and is empty.
 func (s *socket) read(c *mldproto.Conn, port joins.Port, output *output) {
+	defer s.readers.Done()
 	payload := make([]byte, 1<<16)
-	for {
+	for timeouts := 0; timeouts < lastReadsTimeouts; {
 		n, datagram, err := c.ReadDatagram(payload)
-		if err != nil {
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			timeouts++
+			_ = c.SetReadDeadline(time.Now().Add(lastReadsPatience)) // If c is closed, the next read says so.
+			continue
+		} else if err != nil {
 			return
 		}
+		timeouts = 0
 		output.write(datagram.Destination, port, payload[:n])
 		s.bytes.Add(uint64(n))
 		s.received.Add(1)

@@ -9,6 +9,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"sync/atomic"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -97,6 +98,11 @@ func (p *Process) Claim(ctx context.Context, name string, format traffic.Format)
 		return fmt.Errorf("--pcap: %w", err)
 	}
 	p.capture = traffic.NewCapture(p.Spool("pcap", target, captureSpool, func(error) {}), format) // The monitor tells of a failure.
+	p.AtExit(func() {
+		if missed := p.capture.Missed(); missed > 0 {
+			p.config.Log.Error("--pcap is incomplete", "capture_missed", missed)
+		}
+	})
 	return nil
 }
 
@@ -111,11 +117,20 @@ func (p *Process) Capture(name string, link stack.LinkEndpoint) stack.LinkEndpoi
 // Spool returns a spool for the target that a flag names. It begins to write when
 // the instance is ready, is watched for problems, and is closed at the end.
 func (p *Process) Spool(flag string, target sink.Target, limit int, failed func(error)) *sink.Spool {
-	spool := sink.NewSpool(target, limit, failed)
+	// A player that quits has had all that it wanted, unless the end has cut it off.
+	var quit atomic.Bool
+	spool := sink.NewSpool(target, limit, func(err error) {
+		quit.Store(errno.IsBrokenPipe(err) && !p.isEnding())
+		failed(err)
+	})
 	p.spools = append(p.spools, spool)
 	p.Watch(func() *control.Problem { return spoolProblem(flag, spool.Err()) })
 	p.AtExit(func() {
-		if err := spool.Close(); err != nil && !errno.IsBrokenPipe(err) {
+		notice := time.AfterFunc(time.Second, func() {
+			p.config.Log.Warn("waiting for --"+flag+" to take the rest", "hint", "another signal may end the process at once, and the rest is then lost")
+		})
+		defer notice.Stop()
+		if err := spool.Close(); err != nil && !quit.Load() {
 			p.config.Log.Error("--"+flag+" is incomplete", "error", err)
 		}
 	})

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/netip"
 	"os"
@@ -43,6 +44,7 @@ type directory struct {
 	created bool
 	open    map[channelKey]*channelFile
 	written []*channelFile // those with something buffered
+	moved   func()
 }
 
 type channelFile struct {
@@ -99,7 +101,7 @@ func (d *directory) fileFor(key channelKey) (*channelFile, error) {
 	if f.file, err = os.OpenFile(filepath.Join(d.path, key.name()), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o666); err != nil {
 		return nil, err
 	}
-	f.Reset(f.file)
+	f.Reset(inPieces(f.file, d.moved))
 	d.open[key] = f
 	return f, nil
 }
@@ -116,7 +118,10 @@ func (d *directory) spare() (*channelFile, error) {
 	return &channelFile{Writer: bufio.NewWriterSize(nil, 32<<10)}, nil
 }
 
-func (*directory) commit() error { return nil }
+func (d *directory) commit(moved func()) (io.Writer, error) {
+	d.moved = moved
+	return d, nil
+}
 
 func (*directory) awaitsReader() bool { return false }
 

@@ -31,7 +31,7 @@ func OpenFile(path string, stdout io.Writer) (Target, error) {
 // stream is a target that someone else opened, and will close.
 type stream struct{ io.Writer }
 
-func (stream) commit() error { return nil }
+func (s stream) commit(moved func()) (io.Writer, error) { return inPieces(s.Writer, moved), nil }
 
 func (stream) awaitsReader() bool { return false }
 
@@ -42,11 +42,12 @@ type file struct {
 	created bool
 }
 
-func (f file) commit() error {
-	if info, err := f.Stat(); err != nil || !info.Mode().IsRegular() {
-		return err
+func (f file) commit(moved func()) (io.Writer, error) {
+	info, err := f.Stat()
+	if err == nil && info.Mode().IsRegular() {
+		err = f.Truncate(0)
 	}
-	return f.Truncate(0)
+	return inPieces(f.File, moved), err
 }
 
 func (file) awaitsReader() bool { return false }
@@ -87,7 +88,7 @@ func (p *pipe) Write(b []byte) (int, error) {
 	return p.file.Write(b)
 }
 
-func (*pipe) commit() error { return nil }
+func (p *pipe) commit(moved func()) (io.Writer, error) { return inPieces(p, moved), nil }
 
 func (p *pipe) awaitsReader() bool {
 	select {

@@ -103,6 +103,26 @@ func TestAStalledReaderIsToldOfAndHoldsUpNoClose(t *testing.T) {
 	}
 }
 
+// slowWriter takes 40 KiB a second.
+type slowWriter struct{ taken int }
+
+func (w *slowWriter) Write(b []byte) (int, error) {
+	time.Sleep(time.Duration(len(b)) * time.Second / (40 << 10))
+	w.taken += len(b)
+	return len(b), nil
+}
+
+func TestALargeBatchDoesNotMakeASlowReaderStalled(t *testing.T) {
+	const size = 120 << 10
+	w := new(slowWriter)
+	s := spoolFor(t, stream{w}, nil)
+	s.Put(nil, make([]byte, size))
+	must(t, s.Start())
+	if must(t, s.Close()); w.taken != size {
+		t.Errorf("it got %d of %d bytes", w.taken, size)
+	}
+}
+
 func TestAPayloadAllocatesNothing(t *testing.T) {
 	target, err := OpenDirectory(t.TempDir())
 	s, payload := spoolFor(t, target, err), make([]byte, 1316)

@@ -7,11 +7,12 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"math"
 	"sync"
 	"time"
 )
 
-// patience is how long a write may take before its reader counts as stalled.
+// patience is how long a reader may take nothing before it counts as stalled.
 const patience = 2 * time.Second
 
 // The states of a spool that may pass.
@@ -22,10 +23,9 @@ var (
 
 // Target is where a [Spool] writes. It is opened, but still as it was found.
 type Target interface {
-	io.Writer
-
-	// commit readies the target for its first write.
-	commit() error
+	// commit readies the target for its first write, and returns what takes the
+	// writes. That calls moved whenever a part of one has gone.
+	commit(moved func()) (io.Writer, error)
 	awaitsReader() bool
 
 	// close removes what was made for a target that has not been committed.
@@ -33,18 +33,18 @@ type Target interface {
 }
 
 // Spool is a bounded buffer in front of a target. Its goroutine writes all that
-// has gathered in one call, so a burst costs few system calls, and nothing is
+// has gathered at once, so a burst costs few system calls, and nothing is
 // ever held back for more to come.
 type Spool struct {
 	target Target
-	limit  int
 	failed func(error)
 	ended  chan struct{}
 
 	mu              sync.Mutex
 	filled, emptied sync.Cond
+	limit           int
 	pending         []byte
-	writingSince    time.Time // zero between writes
+	movedAt         time.Time // when the write began or last made progress; zero between writes
 	started, closed bool
 	err             error
 }
@@ -59,13 +59,14 @@ func NewSpool(target Target, limit int, failed func(error)) *Spool {
 
 // Start empties a file that exists, and begins to write.
 func (s *Spool) Start() error {
-	if err := s.target.commit(); err != nil {
+	w, err := s.target.commit(s.moved)
+	if err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.started = true
-	go s.drain()
+	go s.drain(w)
 	return nil
 }
 
@@ -94,10 +95,25 @@ func (s *Spool) Offer(add func([]byte) []byte) (taken bool) {
 	return true
 }
 
-func (s *Spool) drain() {
+// LiftLimit makes room for all that is still to come, so that Put waits no more.
+// It is for the end, when the input has stopped.
+func (s *Spool) LiftLimit() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.limit = math.MaxInt
+	s.emptied.Broadcast()
+}
+
+func (s *Spool) moved() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.movedAt = time.Now()
+}
+
+func (s *Spool) drain(w io.Writer) {
 	defer close(s.ended)
 	for batch := s.swap(nil); len(batch) > 0; batch = s.swap(batch) {
-		if _, err := s.target.Write(batch); err != nil {
+		if _, err := w.Write(batch); err != nil {
 			s.stop(err)
 			s.failed(err)
 			return
@@ -110,11 +126,11 @@ func (s *Spool) drain() {
 func (s *Spool) swap(written []byte) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.writingSince = (time.Time{}); len(s.pending) == 0 && !s.closed; {
+	for s.movedAt = (time.Time{}); len(s.pending) == 0 && !s.closed; {
 		s.filled.Wait()
 	}
 	batch := s.pending
-	s.pending, s.writingSince = written[:0], time.Now()
+	s.pending, s.movedAt = written[:0], time.Now()
 	s.emptied.Broadcast()
 	return batch
 }
@@ -137,14 +153,14 @@ func (s *Spool) Err() error {
 		return s.err
 	case s.target.awaitsReader():
 		return ErrNoReader
-	case !s.writingSince.IsZero() && time.Since(s.writingSince) >= patience:
+	case !s.movedAt.IsZero() && time.Since(s.movedAt) >= patience:
 		return ErrStalled
 	}
 	return nil
 }
 
-// Close writes what has gathered, unless the reader has stalled, and closes the
-// target. Its error says that some of it was not written.
+// Close writes what has gathered, for as long as the reader takes any, and closes
+// the target. Its error says that some of it was not written.
 func (s *Spool) Close() error {
 	if started := s.stop(nil); !started {
 		return s.target.close(false)
@@ -154,7 +170,7 @@ func (s *Spool) Close() error {
 		case <-s.ended:
 			return cmp.Or(s.err, s.target.close(true))
 		case <-time.After(patience / 20):
-			if err := s.Err(); err != nil {
+			if err := s.Err(); errors.Is(err, ErrStalled) || errors.Is(err, ErrNoReader) {
 				return err // The write that is stuck keeps the target.
 			}
 		}
