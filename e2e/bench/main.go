@@ -53,6 +53,8 @@ var jobs = map[string]func(subject, int) figures{
 	"forward-singly":   forwardJob{burst: 1}.measure,
 	"relay":            measureTAPRelay,
 	"hub":              measureHub,
+	"misbehaving":      isolationJob{misbehave: true}.measure,
+	"behaving":         isolationJob{}.measure,
 	"delay":            measureJoinDelay,
 	"stall":            measureStall,
 	"unicast":          measureUnicast,

@@ -50,7 +50,7 @@ func startSender(s stream, count int) *exec.Cmd {
 	return cmd
 }
 
-// runSender stamps each datagram with the time that it leaves.
+// runSender stamps each datagram with its number, and the time that it leaves.
 func runSender(args []string) {
 	count, s := must(strconv.Atoi(args[0])), stream{must(strconv.Atoi(args[1])), must(time.ParseDuration(args[2]))}
 	wire, frame := must(lab.OpenWire(tap)), lab.Datagram(nthSource(0), channelGroup, make([]byte, payloadSize))
@@ -63,12 +63,20 @@ func runSender(args []string) {
 			wake := unix.NsecToTimespec(int64(next))
 			_ = unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &wake, nil) // A signal only makes it early.
 		}
-		// A number and its complement add nothing to the checksum.
-		now, payload := uint64(clock(unix.CLOCK_MONOTONIC)), frame[len(frame)-payloadSize:]
-		bin.BigEndian.PutUint64(payload, now)
-		bin.BigEndian.PutUint64(payload[8:], ^now)
+		writeStamp(frame[len(frame)-payloadSize:], clock(unix.CLOCK_MONOTONIC), i)
 		_, _ = wire.Write(frame) // A full queue is a loss, and counted as one.
 	}
+}
+
+// writeStamp follows each value with its complement, so that the checksum stays the same.
+func writeStamp(payload []byte, sent time.Duration, number int) {
+	for i, value := range [...]uint64{uint64(sent), ^uint64(sent), uint64(number), ^uint64(number)} {
+		bin.BigEndian.PutUint64(payload[8*i:], value)
+	}
+}
+
+func readStamp(payload []byte) (sent time.Duration, number int) {
+	return time.Duration(bin.BigEndian.Uint64(payload)), int(bin.BigEndian.Uint64(payload[16:]))
 }
 
 // receiveJob sends a stream through a device to a socket.
@@ -136,7 +144,8 @@ func measureStall(s subject, groups int) figures {
 	var worst, read atomic.Int64
 	go func() {
 		for b := make([]byte, 2048); socket.read(b) == payloadSize; read.Add(1) {
-			worst.Store(max(worst.Load(), int64(clock(unix.CLOCK_MONOTONIC))-int64(bin.BigEndian.Uint64(b))))
+			sent, _ := readStamp(b)
+			worst.Store(max(worst.Load(), int64(clock(unix.CLOCK_MONOTONIC)-sent)))
 		}
 	}()
 	sender := startSender(probeStream, 300_000)

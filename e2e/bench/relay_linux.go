@@ -35,10 +35,10 @@ type relay struct {
 
 func downstream(i int) string { return "down" + strconv.Itoa(i) }
 
-// joinFrame is a Report from a host, whose address is not that of any proxy.
-func joinFrame(group netip.Addr) []byte {
-	return lab.Report(netip.MustParseAddr("fe80::99"), []netip.Addr{group})
-}
+// reporter is a host, whose address is not that of any proxy.
+var reporter = netip.MustParseAddr("fe80::99")
+
+func joinFrame(group netip.Addr) []byte { return lab.Report(reporter, []netip.Addr{group}) }
 
 // startProxy runs the binary with tap as its upstream link, and TAPs below it.
 func startProxy(downstreams int, args ...string) instance {

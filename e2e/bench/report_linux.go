@@ -21,9 +21,12 @@ type figure struct {
 type row struct {
 	title      string
 	ours, peer figure
-	target     float64 // zero for none
+	target     float64 // zero for none, or mustBeZero
 	chart      string  // its label in the chart, if it is there
 }
+
+// mustBeZero is the target for a figure of which any is too much, whatever the peer's.
+const mustBeZero = -1
 
 type section struct {
 	title, peer string
@@ -80,8 +83,10 @@ func (s section) print(medians map[trial]figures) (bars []bar) {
 		if peer != 0 {
 			ratio = strconv.FormatFloat(ours/peer, 'f', 3, 64)
 		}
-		if r.target != 0 {
-			verdict = fmt.Sprintf("≤ %g, %s", r.target, map[bool]string{true: "met", false: "**missed**"}[ours <= r.target*peer])
+		if outcome := (map[bool]string{true: "met", false: "**missed**"}); r.target == mustBeZero {
+			verdict = "0, " + outcome[ours == 0]
+		} else if r.target != 0 {
+			verdict = fmt.Sprintf("≤ %g, %s", r.target, outcome[ours <= r.target*peer])
 		}
 		fmt.Printf("| %s | %s | %s | %s | %s |\n", r.title, format(ours), peerText, ratio, verdict)
 		if r.chart != "" {

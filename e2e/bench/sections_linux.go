@@ -4,7 +4,7 @@ import "slices"
 
 // sections is all that is measured, with the targets.
 func sections() []section {
-	return slices.Concat(receiveSections(), proxySections(), joinSections(), otherSections())
+	return slices.Concat(receiveSections(), proxySections(), isolationSections(), joinSections(), otherSections())
 }
 
 func receiveSections() []section {
@@ -72,6 +72,15 @@ func proxySections() []section {
 			beside("delay", binary, linux, 1000, "1,000 joins: ", delays...),
 		)},
 	}
+}
+
+func isolationSections() []section {
+	const peers = 1000
+	var rows []row
+	for _, t := range []target{{peersLoss, mustBeZero}, {peersWorst, 2}, {peersP99, 2}, {hubPeak, 0}, {misdeedsTaken, 0}} {
+		rows = append(rows, row{title: t.name, ours: figure{trial{"misbehaving", binary, peers}, t.name}, peer: figure{trial{"behaving", binary, peers}, t.name}, target: t.ratio})
+	}
+	return []section{{"Hub with 1,000 peers, of which a tenth misbehave: the other 900", "when all behave", rows}}
 }
 
 func joinSections() []section {

@@ -80,12 +80,16 @@ func (q Query) Frame() []byte {
 
 // Report returns the frame of a Report with an IS_EX{} record for each group.
 func Report(from netip.Addr, groups []netip.Addr) []byte {
-	body := new(layers.MLDv2MulticastListenerReportMessage)
-	for _, group := range groups {
-		record := layers.MLDv2MulticastAddressRecord{RecordType: layers.MLDv2MulticastAddressRecordTypeModeIsExcluded, MulticastAddress: group.AsSlice()}
-		body.MulticastAddressRecords = append(body.MulticastAddressRecords, record)
+	records := make([]Record, len(groups))
+	for i, group := range groups {
+		records[i] = Record{Type: layers.MLDv2MulticastAddressRecordTypeModeIsExcluded, Group: group}
 	}
-	return mld(from, netip.MustParseAddr("ff02::16"), layers.ICMPv6TypeMLDv2MulticastListenerReportMessageV2, body)
+	return ReportOf(from, records...)
+}
+
+// Ping returns the frame of an Echo Request.
+func Ping(from, to netip.Addr, sequence uint16) []byte {
+	return icmp(&layers.IPv6{SrcIP: from.AsSlice(), DstIP: to.AsSlice(), HopLimit: 64}, layers.ICMPv6TypeEchoRequest, &layers.ICMPv6Echo{SeqNumber: sequence})
 }
 
 // Advertisement returns the frame of a Router Advertisement that offers a /64 for
