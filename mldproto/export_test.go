@@ -40,3 +40,6 @@ func (i *Interface) Admitting(group, source netip.Addr, limit int) (n int) {
 	})
 	return n
 }
+
+// MayHold has the link take so much of the budget, if it can.
+func (l ProxyLink) MayHold(bytes int64) bool { return l.port.Account.Take(bytes) }

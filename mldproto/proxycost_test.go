@@ -222,3 +222,24 @@ func TestBlockedLinksHoldNoMoreThanTheQueuesPartOfTheBudget(t *testing.T) {
 		t.Errorf("of %d packets, a removed link has %+v", waiting, c)
 	}
 }
+
+func TestLinksWithOnePolicyShareIt(t *testing.T) {
+	var options linkOptions
+	for i := range 2000 {
+		options.Allow = append(options.Allow, channels(mldtest.NthGroup(i).String())...)
+	}
+	g, _, _, _ := newTrio(t, plain, linkOptions{})
+	g.add("first", options)
+	before := heapInUse()
+	for range 10 {
+		g.add("peer", options)
+	}
+	if grown := heapInUse() - before; grown > 10*50_000 {
+		t.Errorf("ten links take %d bytes", grown)
+	}
+}
+
+func TestOneLinkReachesLimitsThatHaveBeenRaised(t *testing.T) {
+	_, _, x, _ := newTrio(t, plain, linkOptions{Allow: channels("H"), Router: mldproto.RouterOptions{Limits: mldproto.RouterLimits{MaxSourcesTotal: 1 << 22}}})
+	mldtest.Equal(t, "the link may hold what they cost", x.MayHold(256<<22), true)
+}

@@ -200,3 +200,9 @@ func TestNonsenseProxyOptionsAreRefusedByName(t *testing.T) {
 	}
 	mldtest.Equal(t, "links", len(g.proxy.Links()), 0)
 }
+
+func TestAJoinThatIsLeftWhileItWaitsHoldsUpNoOther(t *testing.T) {
+	_, up, x, _ := newTrio(t, plain, linkOptions{MaxGroups: 1, Router: mldproto.RouterOptions{ExplicitTracking: true}})
+	x.hears("ALLOW(G a)", "ALLOW(H a)", "ALLOW(SSM a)", "BLOCK(SSM a)", "BLOCK(G a)")
+	up.carries(stream("a", "H"), "x")
+}

@@ -59,6 +59,8 @@ var jobs = map[string]func(subject, int) figures{
 	"stall":            measureStall,
 	"unicast":          measureUnicast,
 	"filter":           measureFilter,
+	"sockets":          measureSockets,
+	"policy":           measurePolicy,
 	"change":           measureChange,
 	"router":           measureRouter,
 }

@@ -121,6 +121,8 @@ func otherSections() []section {
 			within("filter", 4096, "allocations to deliver at 4,096; base: stock", "many allocations", "stock allocations", 1),
 			within("filter", 4096, "drop at 4,096 sources, ns; base: stock's delivery", "drop", "stock", 0.3),
 			within("filter", 4096, "allocations to drop; base: stock's delivery", "drop allocations", "stock allocations", 0),
+			within("sockets", 1000, "deliver among 1,000 Conns on a port, ns; base: 1", "many", "one", 2),
+			within("policy", 2000, "forward among 2,000 allowed channels, ns; base: 1", "many", "one", 2),
 			within("change", 1000, "change a source among 1,000 sockets, ns; base: 10", "many", "few", 2),
 			within("change", 10_000, "change a source among 10,000 sockets, ns; base: 10", "many", "few", 2),
 		}},

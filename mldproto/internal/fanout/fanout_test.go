@@ -129,3 +129,43 @@ func TestCloseDropsWhatWaitsAndLetsAWriteFinish(t *testing.T) {
 		t.Fatalf("%d were written, %d dropped and %d freed", len(l.written), l.tooLate, freed)
 	}
 }
+
+func TestAClosedQueueHasNoShare(t *testing.T) {
+	p := newPool(1000, func(*Item[int]) {})
+	newLink(p, 1000)
+	alone := p.shareLocked()
+	newLink(p, 1000).Close()
+	mldtest.Equal(t, "the share", p.shareLocked(), alone)
+}
+
+// Each link takes one item, and blocks on the batch that has gathered meanwhile.
+func TestLinksThatBlockInMidStreamCannotPinThePool(t *testing.T) {
+	p := newPool(1000, func(*Item[int]) {})
+	good := newLink(p, 1000)
+	var stuck []*link
+	for range 40 {
+		stuck = append(stuck, newLink(p, 1000))
+	}
+	for _, l := range stuck {
+		l.gate.Add(1)
+		defer l.gate.Done()
+		p.mu.Lock()
+		l.active = true // No worker takes it until all items are in.
+		p.mu.Unlock()
+		for i := range batchSize {
+			send(p, i, l)
+		}
+		p.mu.Lock()
+		p.ready.push(l.Queue)
+		for p.wakeLocked(); l.writing == 0 && l.items.len() > 0; p.mu.Lock() {
+			p.mu.Unlock()
+			runtime.Gosched()
+		}
+		p.mu.Unlock()
+	}
+	for i := range 50 {
+		send(p, i, good)
+	}
+	good.drain()
+	mldtest.Equal(t, "drops on the good link", good.full, 0)
+}

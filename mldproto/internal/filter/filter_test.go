@@ -119,3 +119,15 @@ func TestGroupLimitSparesKnownGroupsAndTheNodesOwn(t *testing.T) {
 	set(t, s, mldtest.NthGroup(2), "IN")
 	set(t, s, group, "EX")
 }
+
+func TestAnIndexForgetsWhatIsLeft(t *testing.T) {
+	var x filter.Index
+	s := newTable().NewSocket()
+	s.SetIndex(&x, 7)
+	set(t, s, group, "IN a b")
+	naming, _ := x.Sockets(group, a)
+	mldtest.Equal(t, "sockets", naming, []filter.SocketID{7})
+	set(t, s, group, "EX a")
+	set(t, s, group, "IN")
+	mldtest.Equal(t, "groups", x.Len(), 0)
+}

@@ -3,6 +3,8 @@ package proxy
 import (
 	"fmt"
 	"testing"
+
+	"github.com/tapmld/tapmld/mldproto/internal/budget"
 )
 
 func TestEchoesRememberTheLatestPacketsOnly(t *testing.T) {
@@ -19,5 +21,15 @@ func TestEchoesRememberTheLatestPacketsOnly(t *testing.T) {
 		if e.Claim(packet) {
 			t.Fatalf("packet %d was claimed twice", i)
 		}
+	}
+}
+
+func TestEchoesRememberFewPacketsUnlessTheirAccountPays(t *testing.T) {
+	e := Echoes{account: budget.New(0).Open()}
+	for i := range echoWindow {
+		e.Expect(nil, fmt.Append(nil, i))
+	}
+	if n := len(e.newer) + len(e.older); n > 2*smallEchoWindow || !e.Claim(fmt.Append(nil, echoWindow-smallEchoWindow)) {
+		t.Errorf("%d packets are remembered", n)
 	}
 }
