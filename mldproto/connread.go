@@ -8,7 +8,7 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 
-	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/udp"
 )
 
 // Datagram tells where a datagram came from and went to.
@@ -29,7 +29,7 @@ type ReadInfo struct {
 type reader struct{ udp *udpSocket }
 
 // receive waits for a datagram and copies as much of it as fits into b.
-func (r *reader) receive(b []byte, h *netstack.Heading) (n int, err error) {
+func (r *reader) receive(b []byte, h *udp.Headers) (n int, err error) {
 	u := r.udp
 	u.readTurn.Lock()
 	defer u.readTurn.Unlock()
@@ -44,7 +44,7 @@ func (r *reader) receive(b []byte, h *netstack.Heading) (n int, err error) {
 
 // ReadWithInfo waits for a datagram and copies as much of it as fits into b.
 func (r *reader) ReadWithInfo(b []byte) (int, ReadInfo, error) {
-	var h netstack.Heading
+	var h udp.Headers
 	n, err := r.receive(b, &h)
 	if err != nil {
 		return 0, ReadInfo{}, err
@@ -60,7 +60,7 @@ func (r *reader) ReadDatagram(b []byte) (int, Datagram, error) {
 }
 
 // Read is ReadWithInfo with only the payload.
-func (r *reader) Read(b []byte) (int, error) { return r.receive(b, new(netstack.Heading)) }
+func (r *reader) Read(b []byte) (int, error) { return r.receive(b, new(udp.Headers)) }
 
 // ReadFromUDPAddrPort is ReadWithInfo with only the source. The zone of a
 // link-local source is its NIC's number.

@@ -11,34 +11,19 @@ type DropReason string
 
 // The reasons to drop a message.
 const (
-	DropLength            DropReason = "length"             // cut short, or a Query of 25 to 27 octets
-	DropOptions           DropReason = "options"            // extension headers that IPv6 itself refuses
-	DropFragment          DropReason = "fragment"           // in a fragment
-	DropChecksum          DropReason = "checksum"           // a wrong checksum
-	DropHopLimit          DropReason = "hop_limit"          // a hop limit other than 1
-	DropRouterAlert       DropReason = "router_alert"       // no Router Alert option for MLD
-	DropSource            DropReason = "source"             // not from a link-local address
-	DropUnspecifiedSource DropReason = "unspecified_source" // a Report or Done from ::, as hosts send when they start
-	DropGroup             DropReason = "group"              // not a multicast group, or a General Query with sources
-	DropNotForUs          DropReason = "not_for_us"         // a Query to an address that the NIC does not have
-	DropVersion           DropReason = "version"            // of a version that the options rule out
-	DropOwn               DropReason = "own"                // from an address of this NIC, as when a link hands our messages back
+	DropLength            = DropReason(wire.BadLength)         // cut short, or a Query of 25 to 27 octets
+	DropOptions           = DropReason(wire.BadOptions)        // extension headers that IPv6 itself refuses
+	DropFragment          = DropReason(wire.Fragmented)        // in a fragment
+	DropChecksum          = DropReason(wire.BadChecksum)       // a wrong checksum
+	DropHopLimit          = DropReason(wire.BadHopLimit)       // a hop limit other than 1
+	DropRouterAlert       = DropReason(wire.NoRouterAlert)     // no Router Alert option for MLD
+	DropSource            = DropReason(wire.BadSource)         // not from a link-local address
+	DropUnspecifiedSource = DropReason(wire.UnspecifiedSource) // a Report or Done from ::, as hosts send when they start
+	DropGroup             = DropReason(wire.BadGroup)          // not a multicast group, or a General Query with sources
+	DropNotForUs          = DropReason(wire.NotForUs)          // a Query to an address that the NIC does not have
+	DropVersion           = DropReason(wire.WrongVersion)      // of a version that the options rule out
+	DropOwn               = DropReason(wire.Own)               // from an address of this NIC, as when a link hands our messages back
 )
-
-var dropReasons = [node.Drops]DropReason{
-	wire.BadLength:         DropLength,
-	wire.BadOptions:        DropOptions,
-	wire.Fragmented:        DropFragment,
-	wire.BadChecksum:       DropChecksum,
-	wire.BadHopLimit:       DropHopLimit,
-	wire.NoRouterAlert:     DropRouterAlert,
-	wire.BadSource:         DropSource,
-	wire.UnspecifiedSource: DropUnspecifiedSource,
-	wire.BadGroup:          DropGroup,
-	node.NotForUs:          DropNotForUs,
-	node.WrongVersion:      DropVersion,
-	node.Own:               DropOwn,
-}
 
 // Counters counts what has happened on a NIC since it was made.
 type Counters struct {
@@ -88,10 +73,8 @@ func (i *Interface) Counters() Counters {
 	var c node.Counters
 	i.nic.Do(func(n *node.Node, _ sched.Time) { c = n.Counters() })
 	dropped := map[DropReason]uint64{}
-	for drop, reason := range dropReasons {
-		if reason != "" {
-			dropped[reason] = c.Dropped[drop]
-		}
+	for i, reason := range wire.Drops {
+		dropped[DropReason(reason)] = c.Dropped[i]
 	}
 	return Counters{
 		QueriesReceived: c.Received.Queries, ReportsReceived: c.Received.Reports, DonesReceived: c.Received.Dones,

@@ -42,8 +42,8 @@ func (w *world) setInputRule(drop bool) {
 
 func (w *world) read() {
 	for i, c := range w.conns {
-		headings, payloads := c.DrainAll()
-		w.seen.add("conn", i, headings, payloads)
+		headers, payloads := c.DrainAll()
+		w.seen.add("conn", i, headers, payloads)
 	}
 	for i, ep := range w.endpoints {
 		w.seen.add("endpoint", i, drain(ep))

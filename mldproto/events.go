@@ -16,15 +16,15 @@ type EventKind string
 
 // The kinds of event. Later releases may add more.
 const (
-	EventSent     EventKind = "sent"     // Message
-	EventReceived EventKind = "received" // Message
-	EventDropped  EventKind = "dropped"  // Message, as far as it could be read, and Reason
-	EventGroup    EventKind = "group"    // Membership: the NIC's new filter for a group
-	EventVersion  EventKind = "version"  // Version: the listener's new compatibility mode
-	EventAddress  EventKind = "address"  // Address: the new link-local source, or none
-	EventRole     EventKind = "role"     // Role, and the querier's Address if known
-	EventTable    EventKind = "table"    // Membership: the router's new filter for a group
-	EventRefused  EventKind = "refused"  // Membership: a join that a proxy refuses, in whole or in part, and Refused
+	EventSent     = EventKind(node.Sent)           // Message
+	EventReceived = EventKind(node.Received)       // Message
+	EventDropped  = EventKind(node.Dropped)        // Message, as far as it could be read, and Reason
+	EventGroup    = EventKind(node.GroupChanged)   // Membership: the NIC's new filter for a group
+	EventVersion  = EventKind(node.VersionChanged) // Version: the listener's new compatibility mode
+	EventAddress  = EventKind(node.AddressChanged) // Address: the new link-local source, or none
+	EventRole     = EventKind(node.RoleChanged)    // Role, and the querier's Address if known
+	EventTable    = EventKind(node.TableChanged)   // Membership: the router's new filter for a group
+	EventRefused  = EventKind(node.JoinRefused)    // Membership: a join that a proxy refuses, in whole or in part, and Refused
 )
 
 // Event is a message or a change of state on a NIC.
@@ -84,63 +84,54 @@ const eventBuffer = 1024
 // A slow reader loses events, and [Event.Missed] says so. To follow a router's
 // table without loss, use [Router.Changes].
 func (i *Interface) Events(ctx context.Context) <-chan Event {
-	w := &watcher{nic: i.nic, events: make(chan Event, eventBuffer)}
-	unwatch := func() { i.nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.Unwatch(w) }) }
+	events, missed := make(chan Event, eventBuffer), 0
+	tell := func(core node.Event) {
+		if len(events) == cap(events) {
+			missed++
+			return
+		}
+		ev := exportEvent(core, i.nic.Now())
+		ev.Missed, missed = missed, 0
+		events <- ev
+	}
 	err := i.nic.Try(func(n *node.Node, _ sched.Time) error {
-		n.Journal.Watch(w)
-		w.stop = context.AfterFunc(ctx, unwatch)
+		s := &node.Subscriber{Notify: tell}
+		stop := context.AfterFunc(ctx, func() { unsubscribe(i.nic, s) })
+		s.End = func() { stop(); close(events) }
+		n.Journal.Subscribe(s)
 		return nil
 	})
 	if err != nil {
-		close(w.events)
+		close(events)
 	}
-	return w.events
+	return events
 }
 
-// watcher implements node.Watcher for one call of Events.
-type watcher struct {
-	nic    *netstack.NIC
-	events chan Event
-	missed int
-	stop   func() bool
+// OnEvent has f called with each of the link's events, until stop is called or the
+// NIC is removed. It suits a reader of many links, as [Interface.Events] keeps a large
+// buffer for each. The link's lock is held meanwhile, so f must neither wait nor call
+// the stack.
+func (l ProxyLink) OnEvent(f func(Event)) (stop func()) {
+	nic := l.inner.NIC
+	s := &node.Subscriber{Notify: func(core node.Event) { f(exportEvent(core, nic.Now())) }, End: func() {}}
+	nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.Subscribe(s) })
+	return func() { unsubscribe(nic, s) }
 }
 
-func (w *watcher) Notify(core node.Event) {
-	if len(w.events) == cap(w.events) {
-		w.missed++
-		return
+func unsubscribe(nic *netstack.NIC, s *node.Subscriber) {
+	nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.Unsubscribe(s) })
+}
+
+func exportEvent(core node.Event, now time.Time) Event {
+	ev := Event{
+		Time: now, Kind: EventKind(core.Kind), Reason: DropReason(core.Reason), Refused: ProxyReason(core.Refused),
+		Membership: Membership{exportOptional(core.Group), exportFilter(core.Filter)}, Address: exportOptional(core.Address), Role: Role(core.Role),
 	}
-	ev := exportEvent(core)
-	ev.Time, ev.Missed, w.missed = w.nic.Now(), w.missed, 0
-	w.events <- ev
-}
-
-func (w *watcher) End() {
-	w.stop()
-	close(w.events)
-}
-
-func exportEvent(ev node.Event) Event {
-	switch ev.Kind {
-	case node.Sent:
-		return Event{Kind: EventSent, Message: exportMessage(ev.Message)}
-	case node.Received:
-		return Event{Kind: EventReceived, Message: exportMessage(ev.Message)}
-	case node.Dropped:
-		return Event{Kind: EventDropped, Message: exportMessage(ev.Message), Reason: dropReasons[ev.Reason]}
-	case node.GroupChanged:
-		return Event{Kind: EventGroup, Membership: exportMembership(ev.Group, ev.Filter)}
-	case node.TableChanged:
-		return Event{Kind: EventTable, Membership: exportMembership(ev.Group, ev.Filter)}
-	case node.JoinRefused:
-		return Event{Kind: EventRefused, Membership: exportMembership(ev.Group, ev.Filter), Refused: proxyReasons[ev.Refused]}
-	case node.VersionChanged:
-		return Event{Kind: EventVersion, Version: versionIf(ev.V1)}
-	case node.AddressChanged:
-		return Event{Kind: EventAddress, Address: exportOptional(ev.Address)}
-	case node.RoleChanged:
-		return Event{Kind: EventRole, Role: roles[ev.Role], Address: exportOptional(ev.Address)}
-	default:
-		return Event{Kind: EventRole, Role: RoleStopped}
+	if core.Message != nil {
+		ev.Message = exportMessage(core.Message)
 	}
+	if core.Kind == node.VersionChanged {
+		ev.Version = versionIf(core.V1)
+	}
+	return ev
 }

@@ -3,20 +3,23 @@ package mldproto
 import (
 	"net/netip"
 
-	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
+	"github.com/tapmld/tapmld/mldproto/internal/udp"
 )
 
 // DrainAll returns the datagrams that wait for c, without waiting itself.
-func (c *Conn) DrainAll() (headings []netstack.Heading, payloads []string) {
+func (c *Conn) DrainAll() (headers []udp.Headers, payloads []string) {
 	for b := make([]byte, 1<<16); ; {
-		var h netstack.Heading
+		var h udp.Headers
 		n, ok := c.udp.inbox.Take(b, &h)
 		if !ok {
-			return headings, payloads
+			return headers, payloads
 		}
-		headings, payloads = append(headings, h), append(payloads, string(b[:n]))
+		headers, payloads = append(headers, h), append(payloads, string(b[:n]))
 	}
 }
 
@@ -42,4 +45,11 @@ func (i *Interface) Admitting(group, source netip.Addr, limit int) (n int) {
 }
 
 // MayHold has the link take so much of the budget, if it can.
-func (l ProxyLink) MayHold(bytes int64) bool { return l.port.Account.Take(bytes) }
+func (l ProxyLink) MayHold(bytes int64) bool { return l.inner.Account.Take(bytes) }
+
+// Postpone does what a reader does that finds the upstream node busy.
+func (l ProxyLink) Postpone(message []byte) {
+	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(message)})
+	defer pkt.DecRef()
+	l.inner.Postpone(pkt, true)
+}

@@ -2,6 +2,7 @@ package mldproto_test
 
 import (
 	"go/build"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,29 +17,30 @@ const internal = "github.com/tapmld/tapmld/mldproto/internal/"
 // mayImport is the layers, from the bottom up, each with the parts that it may
 // use. Only those that name gvisor know netstack.
 var mayImport = map[string]string{
-	"addr":     "",
-	"sched":    "",
-	"fifo":     "",
-	"budget":   "",
-	"wire":     "addr",
-	"filter":   "addr",
-	"listener": "addr sched wire filter",
-	"router":   "addr sched budget wire filter",
-	"proxy":    "addr budget filter router",
-	"node":     "addr sched wire filter listener router proxy",
-	"fanout":   "",
-	"pump":     "sched gvisor",
-	"netstack": "addr sched budget wire fifo filter proxy node fanout pump gvisor",
+	"addr":          "",
+	"sched":         "",
+	"fifo":          "",
+	"budget":        "",
+	"wire":          "addr",
+	"filter":        "addr",
+	"listener":      "addr sched wire filter",
+	"router":        "addr sched budget wire filter",
+	"proxy":         "addr budget wire filter router",
+	"node":          "addr sched wire filter listener router proxy",
+	"pump":          "sched gvisor",
+	"netstack":      "addr sched wire filter node pump gvisor",
+	"udp":           "addr fifo filter netstack gvisor",
+	"forward/queue": "",
+	"forward":       "addr sched budget proxy node netstack forward/queue gvisor",
 }
 
 // hasIO is the standard packages that no part without gvisor may use.
 var hasIO = []string{"context", "io", "log", "log/slog", "net", "os", "syscall"}
 
 func TestImportsPointOneWay(t *testing.T) {
-	parts, err := os.ReadDir("internal")
+	parts, err := fs.Glob(os.DirFS("internal"), "*")
 	mldtest.Must(t, err)
-	for _, part := range parts {
-		name := part.Name()
+	for _, name := range append(parts, "forward/queue") {
 		if name == "mldtest" || name == "model" { // These are test code.
 			continue
 		}

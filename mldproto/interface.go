@@ -71,7 +71,7 @@ func exportSighting(now sched.Time, s node.Sighting) *QueryInfo {
 	if s == (node.Sighting{}) {
 		return nil
 	}
-	return &QueryInfo{s.Source.Netip(), versionIf(s.Type.IsV1()), now.Sub(s.At), dropReasons[s.Reason]}
+	return &QueryInfo{s.Source.Netip(), versionIf(s.Type.IsV1()), now.Sub(s.At), DropReason(s.Reason)}
 }
 
 // Snapshot returns the listener's state.

@@ -8,12 +8,13 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto/internal/forward"
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 )
 
 // ErrUpstreamTaken comes from adding a second upstream link to a proxy.
-var ErrUpstreamTaken = netstack.ErrUpstreamTaken
+var ErrUpstreamTaken = forward.ErrUpstreamTaken
 
 // Proxy forwards multicast between NICs of one stack (RFC 4605). It runs a router
 // on each downstream link, asks the upstream link for what they want together, and
@@ -23,7 +24,7 @@ var ErrUpstreamTaken = netstack.ErrUpstreamTaken
 // It forwards by itself, so leave netstack's multicast forwarding off. The stack's
 // iptables do not apply to what passes from link to link.
 type Proxy struct {
-	inner  *netstack.Proxy
+	inner  *forward.Proxy
 	config proxy.Config
 }
 
@@ -38,7 +39,7 @@ func StartProxy(s *stack.Stack, options ProxyOptions) (*Proxy, error) {
 		return nil, err
 	}
 	config := options.config()
-	return &Proxy{p.NewProxy(config, options.MemoryBytes), config}, nil
+	return &Proxy{forward.NewProxy(p, config, options.MemoryBytes), config}, nil
 }
 
 // AddLink makes a NIC a link of the proxy. It fails if [ProxyLinkOptions.Validate]
@@ -54,15 +55,15 @@ func (p *Proxy) AddLink(nic tcpip.NICID, options ProxyLinkOptions) (ProxyLink, e
 			return ProxyLink{}, fmt.Errorf("%w: the static join of %v is below the proxy's lowest scope, and is not reflected", ErrBadAddress, group)
 		}
 	}
-	port, err := p.inner.Add(nic, config)
-	return ProxyLink{port}, err
+	link, err := p.inner.Add(nic, config)
+	return ProxyLink{link}, err
 }
 
 // Links returns the links, sorted by NIC.
 func (p *Proxy) Links() []ProxyLink {
 	var links []ProxyLink
-	for _, port := range p.inner.Ports() {
-		links = append(links, ProxyLink{port})
+	for _, link := range p.inner.Links() {
+		links = append(links, ProxyLink{link})
 	}
 	slices.SortFunc(links, func(a, b ProxyLink) int { return cmp.Compare(a.NIC(), b.NIC()) })
 	return links
@@ -73,24 +74,24 @@ func (p *Proxy) Links() []ProxyLink {
 func (p *Proxy) Close() error { return p.inner.Close() }
 
 // ProxyLink is one link of a [Proxy]. Two values for the same link are equal.
-type ProxyLink struct{ port *netstack.Port }
+type ProxyLink struct{ inner *forward.Link }
 
 // NIC returns the ID of the link's NIC.
-func (l ProxyLink) NIC() tcpip.NICID { return l.port.NIC.ID() }
+func (l ProxyLink) NIC() tcpip.NICID { return l.inner.NIC.ID() }
 
 // Interface returns the link's MLD state, counters and events. On the upstream link,
 // its groups include what the downstream links want.
-func (l ProxyLink) Interface() *Interface { return &Interface{l.port.NIC} }
+func (l ProxyLink) Interface() *Interface { return &Interface{l.inner.NIC} }
 
 // Router returns a downstream link's router, and nil for the upstream link.
 func (l ProxyLink) Router() *Router {
-	if l.port.Router == nil {
+	if l.inner.Router == nil {
 		return nil
 	}
-	return &Router{l.port.NIC, l.port.Router}
+	return &Router{l.inner.NIC, l.inner.Router}
 }
 
 // Remove takes the link out of the proxy, drops its queue, and waits for the leaves
 // on that link to be sent. The other links go on meanwhile. Removing the NIC or
 // closing the stack does the same.
-func (l ProxyLink) Remove() { l.port.Remove() }
+func (l ProxyLink) Remove() { l.inner.Remove() }

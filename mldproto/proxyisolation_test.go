@@ -2,6 +2,7 @@ package mldproto_test
 
 import (
 	"encoding/binary"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -210,6 +211,7 @@ func misbehave(t *rapid.T, s, up *side, blocked bool) func() {
 func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) {
 	const budget, perStep = 8e6, 10
 	mldtest.Check(t, func(rt *rapid.T) {
+		runtime.GC()
 		before := heapInUse()
 		g := newGateway(t, setup{realClock: true}, mldproto.ProxyOptions{MemoryBytes: budget})
 		defer g.stack.Destroy()
@@ -255,8 +257,16 @@ func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) 
 			f := up.asks(group)
 			return f.Admits(ip("a")) && (group == "G" || slices.Contains(f.Sources, ip("a")))
 		})
+		runtime.GC() // With the next, this empties the pools of buffers that are free.
 		if held := heapInUse() - before; len(got) != int(sent) || held > budget {
 			rt.Fatalf("%d of %d datagrams came, and the proxy holds %d bytes", len(got), sent, held)
 		}
 	})
+}
+
+func TestMessagesThatWaitForTheUpstreamNodeGoWithTheLink(t *testing.T) {
+	_, up, _, _ := newTrio(t, plain, linkOptions{})
+	up.Remove()
+	up.Postpone(mldtest.Message("Q()").Append(nil))
+	up.drops(counts{mldproto.ProxyLinkDown: 1})
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
-	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/forward"
 	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 )
 
@@ -121,17 +121,17 @@ func (o ProxyLinkOptions) Validate() error {
 	return err
 }
 
-func (o ProxyLinkOptions) config() (netstack.PortConfig, error) {
+func (o ProxyLinkOptions) config() (forward.LinkConfig, error) {
 	if o.Upstream && (o.Router != RouterOptions{} || o.MaxGroups != 0 || len(o.Static) > 0 || o.AlwaysForward) {
-		return netstack.PortConfig{}, errors.New("router options, a group limit, static joins and AlwaysForward are for downstream links only")
+		return forward.LinkConfig{}, errors.New("router options, a group limit, static joins and AlwaysForward are for downstream links only")
 	}
 	static, err := importStatic(o.Static)
 	err = cmp.Or(err, o.Router.Validate(), checkChannels(o.Allow), checkChannels(o.Deny),
 		checkLimit("the link's groups", o.MaxGroups), checkLimit("the link's queue", o.QueueBytes))
 	if err != nil {
-		return netstack.PortConfig{}, err
+		return forward.LinkConfig{}, err
 	}
-	return netstack.PortConfig{
+	return forward.LinkConfig{
 		Policy:           proxy.Policy{Allow: importChannels(o.Allow), Deny: importChannels(o.Deny)},
 		DownstreamConfig: proxy.DownstreamConfig{MaxGroups: o.MaxGroups, Static: static, AlwaysForward: o.AlwaysForward},
 		Upstream:         o.Upstream,

@@ -14,44 +14,28 @@ type ProxyReason string
 // The reasons. Later releases may add more.
 const (
 	// For a packet from the link.
-	ProxyUnwanted  ProxyReason = "unwanted"  // no other link wants it
-	ProxyMalformed ProxyReason = "malformed" // cut short, or with broken extension headers
-	ProxySource    ProxyReason = "source"    // from an address that cannot be routed, such as a link-local one
-	ProxyHopLimit  ProxyReason = "hop_limit" // it came with a hop limit of 1 or 0
-	ProxyLooped    ProxyReason = "looped"    // the link handed back what was written to it
+	ProxyUnwanted  = ProxyReason(proxy.Unwanted)  // no other link wants it
+	ProxyMalformed = ProxyReason(proxy.BadPacket) // cut short, or with broken extension headers
+	ProxySource    = ProxyReason(proxy.BadSource) // from an address that cannot be routed, such as a link-local one
+	ProxyHopLimit  = ProxyReason(proxy.HopLimit)  // it came with a hop limit of 1 or 0
+	ProxyLooped    = ProxyReason(proxy.Looped)    // the link handed back what was written to it
 
 	// For a packet to the link.
-	ProxyTooBig     ProxyReason = "too_big"     // larger than the link's MTU
-	ProxyQueueFull  ProxyReason = "queue_full"  // the link does not keep up
-	ProxyLinkDown   ProxyReason = "link_down"   // the link is down, disabled or removed
-	ProxyWriteError ProxyReason = "write_error" // the link refused it for another reason
+	ProxyTooBig     = ProxyReason(proxy.TooBig)      // larger than the link's MTU
+	ProxyQueueFull  = ProxyReason(proxy.QueueFull)   // the link does not keep up
+	ProxyLinkDown   = ProxyReason(proxy.LinkDown)    // the link is down, disabled or removed
+	ProxyWriteError = ProxyReason(proxy.WriteFailed) // the link refused it for another reason
 
 	// For a packet from or to the link.
-	ProxyNotQuerier ProxyReason = "not_querier" // this node is not the link's querier
+	ProxyNotQuerier = ProxyReason(proxy.NotQuerier) // this node is not the link's querier
 
 	// For a packet or a join.
-	ProxyScope  ProxyReason = "scope"  // below MinScope
-	ProxyDenied ProxyReason = "denied" // against Allow or Deny
+	ProxyScope  = ProxyReason(proxy.OutOfScope) // below MinScope
+	ProxyDenied = ProxyReason(proxy.Denied)     // against Allow or Deny
 
 	// For a join.
-	ProxyGroupLimit ProxyReason = "group_limit" // past MaxGroups, or the budget has no room for the sources that Allow and Deny add
+	ProxyGroupLimit = ProxyReason(proxy.GroupLimit) // past MaxGroups, or the budget has no room for the sources that Allow and Deny add
 )
-
-var proxyReasons = [proxy.Reasons]ProxyReason{
-	proxy.Unwanted:    ProxyUnwanted,
-	proxy.BadPacket:   ProxyMalformed,
-	proxy.BadSource:   ProxySource,
-	proxy.HopLimit:    ProxyHopLimit,
-	proxy.Looped:      ProxyLooped,
-	proxy.NotQuerier:  ProxyNotQuerier,
-	proxy.TooBig:      ProxyTooBig,
-	proxy.QueueFull:   ProxyQueueFull,
-	proxy.LinkDown:    ProxyLinkDown,
-	proxy.WriteFailed: ProxyWriteError,
-	proxy.OutOfScope:  ProxyScope,
-	proxy.Denied:      ProxyDenied,
-	proxy.GroupLimit:  ProxyGroupLimit,
-}
 
 // ProxyLinkSnapshot is the state of one link of a proxy at one moment.
 type ProxyLinkSnapshot struct {
@@ -87,8 +71,8 @@ type ProxyDrop struct {
 // Snapshot returns the link's state.
 func (l ProxyLink) Snapshot() ProxyLinkSnapshot {
 	s := l.Summary()
-	l.port.EachGroup(func(group addr.Addr, v proxy.GroupView) {
-		s.Groups = append(s.Groups, ProxyGroup{group.Netip(), exportFilter(v.Wanted), exportFilter(v.Granted), proxyReasons[v.Refused], v.Static})
+	l.inner.EachGroup(func(group addr.Addr, v proxy.GroupView) {
+		s.Groups = append(s.Groups, ProxyGroup{group.Netip(), exportFilter(v.Wanted), exportFilter(v.Granted), ProxyReason(v.Refused), v.Static})
 	})
 	slices.SortFunc(s.Groups, func(a, b ProxyGroup) int { return a.Group.Compare(b.Group) })
 	return s
@@ -96,9 +80,9 @@ func (l ProxyLink) Snapshot() ProxyLinkSnapshot {
 
 // Summary is Snapshot without the groups. It costs the same whatever is joined.
 func (l ProxyLink) Summary() ProxyLinkSnapshot {
-	s := ProxyLinkSnapshot{Upstream: l.port.Router == nil, Forwarding: l.port.IsForwarding()}
-	if last := l.port.Counters.LastDrop(); last.Reason != proxy.None {
-		s.LastDrop = &ProxyDrop{last.Source.Netip(), last.Group.Netip(), proxyReasons[last.Reason]}
+	s := ProxyLinkSnapshot{Upstream: l.inner.Router == nil, Forwarding: l.inner.IsForwarding()}
+	if last := l.inner.Counters.LastDrop(); last.Reason != proxy.None {
+		s.LastDrop = &ProxyDrop{last.Source.Netip(), last.Group.Netip(), ProxyReason(last.Reason)}
 	}
 	return s
 }
@@ -125,9 +109,9 @@ type ProxyLinkCounters struct {
 
 // Counters returns the link's counters.
 func (l ProxyLink) Counters() ProxyLinkCounters {
-	c := &l.port.Counters
+	c := &l.inner.Counters
 	out := ProxyLinkCounters{
-		Queued:         l.port.Queued(), // It comes first, so that at zero the others are final.
+		Queued:         l.inner.Queued(), // It comes first, so that at zero the others are final.
 		Received:       c.Received.Load(),
 		Forwarded:      c.Forwarded.Load(),
 		ForwardedBytes: c.ForwardedBytes.Load(),
@@ -135,13 +119,11 @@ func (l ProxyLink) Counters() ProxyLinkCounters {
 		Dropped:        map[ProxyReason]uint64{},
 		Refused:        map[ProxyReason]uint64{},
 	}
-	for reason := range proxy.Reasons {
-		if reason.IsForPackets() {
-			out.Dropped[proxyReasons[reason]] = c.Dropped(reason)
-		}
-		if reason.IsForJoins() {
-			out.Refused[proxyReasons[reason]] = c.Refused(reason)
-		}
+	for _, reason := range proxy.PacketReasons {
+		out.Dropped[ProxyReason(reason)] = c.Dropped(reason)
+	}
+	for _, reason := range proxy.JoinReasons {
+		out.Refused[ProxyReason(reason)] = c.Refused(reason)
 	}
 	return out
 }

@@ -255,7 +255,7 @@ func (h *host) decode(start tcpip.MonotonicTime, packets []written) (log mldtest
 			mldtest.Equal(h, "Ethernet destination", []byte(w.to), append([]byte{0x33, 0x33}, m.Dst[12:]...))
 			log = append(log, mldtest.Sent{Message: m, After: w.at.Sub(start)})
 		default:
-			h.Fatalf("sent an invalid message (%d): % x", verdict, w.packet)
+			h.Fatalf("sent an invalid message (%s): % x", verdict, w.packet)
 		}
 	}
 	return log

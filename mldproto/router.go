@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/tapmld/tapmld/mldproto/internal/forward"
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
@@ -40,7 +41,13 @@ func (i *Interface) StartRouter(options RouterOptions) (*Router, error) {
 // Stop turns the router side off and empties its table. Removing the NIC or
 // closing the stack does the same. If the router is a [ProxyLink]'s, that link is
 // removed.
-func (r *Router) Stop() { r.nic.StopRouter(r.core) }
+func (r *Router) Stop() {
+	if link, ok := r.nic.Forwarder().(*forward.Link); ok && link.Router == r.core {
+		link.Detach()
+		link.Purge()
+	}
+	r.nic.StopRouter(r.core)
+}
 
 // Wants reports whether a listener on the link wants datagrams from source to
 // group (RFC 3810 §7.3). It is cheap enough to call for every packet. MLD says

@@ -16,13 +16,11 @@ type Role string
 
 // The roles.
 const (
-	RoleWaiting    Role = "waiting" // for a link-local address to query from
-	RoleQuerier    Role = "querier"
-	RoleNonQuerier Role = "non-querier"
-	RoleStopped    Role = "stopped"
+	RoleWaiting    = Role(router.Waiting) // for a link-local address to query from
+	RoleQuerier    = Role(router.Querier)
+	RoleNonQuerier = Role(router.NonQuerier)
+	RoleStopped    = Role(router.Stopped)
 )
-
-var roles = [...]Role{router.Waiting: RoleWaiting, router.Querier: RoleQuerier, router.NonQuerier: RoleNonQuerier}
 
 // RouterSnapshot is a router's state at one moment.
 type RouterSnapshot struct {
@@ -93,7 +91,7 @@ func exportElection(status router.Status, running bool) RouterSnapshot {
 	if !running {
 		return RouterSnapshot{Role: RoleStopped}
 	}
-	return RouterSnapshot{roles[status.Role], exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
+	return RouterSnapshot{Role(status.Role), exportOptional(status.Querier), status.Robustness, status.QueryInterval, nil}
 }
 
 func exportGroup(group addr.Addr, v router.GroupView) RouterGroup {

@@ -10,6 +10,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/udp"
 )
 
 // NewUDPProtocol takes the place of udp.NewProtocol in a stack that has
@@ -17,7 +18,7 @@ import (
 // its own, which apply before its queue; [FiltersOf] leads to them. An endpoint
 // whose filters are never touched behaves as netstack's do, and so do IPv4 and
 // unicast. It also lets a [Conn] receive at a fraction of the cost.
-func NewUDPProtocol(s *stack.Stack) stack.TransportProtocol { return netstack.NewUDP(s) }
+func NewUDPProtocol(s *stack.Stack) stack.TransportProtocol { return udp.NewProtocol(s) }
 
 // Filters is the source filters of one netstack UDP endpoint. They hold through
 // Bind, Connect and Disconnect, and go when the endpoint is closed. The
@@ -28,7 +29,7 @@ type Filters struct{ socket }
 // another wrapper, or of one that [AdoptUDP] returned. For any other it fails with
 // [ErrNoFilters].
 func FiltersOf(ep tcpip.Endpoint) (*Filters, error) {
-	ours := netstack.UDPEndpointOf(ep)
+	ours := udp.EndpointOf(ep)
 	if ours == nil {
 		return nil, errnoError{ErrNoFilters, syscall.ENOPROTOOPT}
 	}
@@ -47,7 +48,7 @@ func FiltersAt(s *stack.Stack, local net.Addr) (*Filters, error) {
 	if at == nil {
 		return nil, fmt.Errorf("%w: %v is not a UDP address", ErrBadAddress, local)
 	}
-	found := p.UDPEndpointsAt(tcpip.FullAddress{Addr: tcpip.AddrFromSlice(at.IP.To16()), Port: at.AddrPort().Port()})
+	found := udp.EndpointsAt(p, tcpip.FullAddress{Addr: tcpip.AddrFromSlice(at.IP.To16()), Port: at.AddrPort().Port()})
 	if len(found) != 1 {
 		return nil, fmt.Errorf("%w: %d such endpoints are at %v", ErrNoFilters, len(found), local)
 	}
@@ -68,7 +69,7 @@ func AdoptUDP(s *stack.Stack, ep tcpip.Endpoint) (tcpip.Endpoint, error) {
 	case info.NetProto != header.IPv6ProtocolNumber:
 		return ep, nil
 	}
-	adopted, _, stackErr := p.AdoptUDP(ep)
+	adopted, _, stackErr := udp.Adopt(p, ep)
 	if stackErr != nil {
 		return nil, fmt.Errorf("adopt a UDP endpoint: %w", bindError(stackErr))
 	}

@@ -16,6 +16,7 @@ import (
 	"gvisor.dev/gvisor/pkg/waiter"
 
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/udp"
 )
 
 // udpSocket is the netstack endpoint under a [Conn], from opening to closing.
@@ -23,7 +24,7 @@ type udpSocket struct {
 	protocol *netstack.Protocol
 	endpoint tcpip.Endpoint
 	filters  *netstack.Socket
-	inbox    *netstack.Inbox
+	inbox    *udp.Inbox
 
 	local, remote netip.AddrPort
 
@@ -50,8 +51,8 @@ func openUDPSocket(s *stack.Stack, options UDPOptions) (*udpSocket, error) {
 	if stackErr != nil {
 		return nil, fmt.Errorf("listen on UDP: %v; is mldproto.NewUDPProtocol or udp.NewProtocol in the stack's TransportProtocols?", stackErr)
 	}
-	var ours *netstack.UDPEndpoint
-	if u.endpoint, ours, stackErr = p.AdoptUDP(plain); stackErr != nil {
+	var ours *udp.Endpoint
+	if u.endpoint, ours, stackErr = udp.Adopt(p, plain); stackErr != nil {
 		err = bindError(stackErr)
 	} else {
 		u.filters, u.inbox = ours.Socket, ours.OpenInbox(u.read.wake, func() { _, _ = u.shut() })
@@ -76,7 +77,7 @@ func (u *udpSocket) bind(options UDPOptions) error {
 	}
 	var stackErr tcpip.Error
 	if local.Port == 0 {
-		local.Port, stackErr = u.protocol.FreeUDPPort()
+		local.Port, stackErr = udp.FreePort(u.protocol)
 	}
 	o := u.endpoint.SocketOptions()
 	o.SetV6Only(true)

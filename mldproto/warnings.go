@@ -12,11 +12,11 @@ import (
 
 func logWarning(log *slog.Logger, nic tcpip.NICID, w node.Warning) {
 	attrs := []slog.Attr{slog.Int("nic", int(nic))}
-	if w.From != addr.Unspecified || w.Reason != 0 {
+	if w.From != addr.Unspecified || w.Reason != "" {
 		attrs = append(attrs, slog.String("from", w.From.String()))
 	}
-	if w.Reason != 0 {
-		attrs = append(attrs, slog.String("reason", string(dropReasons[w.Reason])))
+	if w.Reason != "" {
+		attrs = append(attrs, slog.String("reason", string(w.Reason)))
 	}
 	if w.Err != nil {
 		attrs = append(attrs, slog.String("error", w.Err.Error()))

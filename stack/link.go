@@ -6,6 +6,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 // hostLink stands between netstack and the user's link. It shows autoconfig the
@@ -67,9 +69,9 @@ func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 
 func (l *hostLink) writeSolicitation(pkts netstack.PacketBufferList) (n int, err tcpip.Error) {
 	pkt := pkts.AsSlice()[0]
-	packet := netstack.PayloadSince(pkt.NetworkHeader())
-	m, ok := parseNDP(packet.AsSlice())
-	packet.Release()
+	view := netstack.PayloadSince(pkt.NetworkHeader())
+	m, ok := parseNDP(view.AsSlice())
+	view.Release()
 	switch {
 	case !ok || m.kind != header.ICMPv6NeighborSolicit:
 	case m.from == header.IPv6Any:
@@ -122,8 +124,8 @@ type ndpTap struct {
 // DeliverNetworkPacket implements netstack.NetworkDispatcher.
 func (t *ndpTap) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *netstack.PacketBuffer) {
 	if protocol == header.IPv6ProtocolNumber && mayBeICMP(pkt) {
-		packet, _ := pkt.Data().PullUp(pkt.Data().Size())
-		if m, ok := parseNDP(packet); ok && !t.config.receive(m) {
+		ip, _ := pkt.Data().PullUp(pkt.Data().Size())
+		if m, ok := parseNDP(ip); ok && !t.config.receive(m) {
 			return
 		}
 	}
@@ -132,7 +134,6 @@ func (t *ndpTap) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt 
 
 // mayBeICMP is all that a datagram pays, so it reads one byte where it lies.
 func mayBeICMP(pkt *netstack.PacketBuffer) bool {
-	views, offset := pkt.AsViewList()
-	first, at := views.Front().AsSlice(), offset+pkt.HeaderSize()+header.IPv6NextHeaderOffset
-	return at >= len(first) || first[at] == uint8(header.ICMPv6ProtocolNumber)
+	next := packet.Span(pkt, pkt.HeaderSize()+header.IPv6NextHeaderOffset)
+	return len(next) > 0 && next[0] == uint8(header.ICMPv6ProtocolNumber)
 }

@@ -35,18 +35,18 @@ func adopt(f *os.File, options Options) (*Device, error) {
 		return nil, err
 	}
 	_ = f.Close() // The copy keeps the device open.
-	p := adoptedPort(newDescriptor(copied, name), socketType)
+	p := adoptedIO(newDescriptor(copied, name), socketType)
 	return newDevice("TAP", name, p, newStation(options.mac(nil), [6]byte{}), uint32(cmp.Or(options.MTU, 1500))), nil
 }
 
-// adoptedPort takes the type of the socket, or zero for a TAP device.
-func adoptedPort(d descriptor, socketType int) port {
+// adoptedIO takes the type of the socket, or zero for a TAP device.
+func adoptedIO(d descriptor, socketType int) frameIO {
 	if socketType == unix.SOCK_RAW {
-		if p, err := newPacketPort(d); err == nil { // Only a packet socket takes its options.
+		if p, err := newPacketSocket(d); err == nil { // Only a packet socket takes its options.
 			return p
 		}
 	}
-	return &filePort{newWriter(d, socketType != 0, nil), socketType == unix.SOCK_DGRAM || socketType == unix.SOCK_RAW}
+	return &frameFile{newWriter(d, socketType != 0, nil), socketType == unix.SOCK_DGRAM || socketType == unix.SOCK_RAW}
 }
 
 // adoptTAP checks that fd is a TAP device of bare Ethernet frames, and returns its

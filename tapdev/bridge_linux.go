@@ -13,9 +13,9 @@ import (
 const maxTAPMTU = 65535 - atIP
 
 // findBridge returns the named bridge, and nothing for no name.
-func findBridge(kernel *routeSocket, name string) (link, error) {
+func findBridge(kernel *routeSocket, name string) (deviceInfo, error) {
 	if name == "" {
-		return link{}, nil
+		return deviceInfo{}, nil
 	}
 	bridge, err := kernel.linkNamed(ownNamespace, name)
 	switch {
@@ -25,13 +25,13 @@ func findBridge(kernel *routeSocket, name string) (link, error) {
 		err = fmt.Errorf("%w: list the bridges with: ip link show type bridge", ErrNotBridge)
 	}
 	if err != nil {
-		return link{}, fmt.Errorf("bridge %q: %w", name, err)
+		return deviceInfo{}, fmt.Errorf("bridge %q: %w", name, err)
 	}
 	return bridge, nil
 }
 
 // joinBridge makes a TAP a port of a bridge, unless it is one already.
-func joinBridge(kernel *routeSocket, tap, bridge link) error {
+func joinBridge(kernel *routeSocket, tap, bridge deviceInfo) error {
 	if tap.master == bridge.index {
 		return nil
 	}
@@ -49,7 +49,7 @@ func joinBridge(kernel *routeSocket, tap, bridge link) error {
 
 // addPort leaves the bridge its MTU and MAC. Unless they were set by hand, a bridge
 // takes the lowest of each among its ports, which would cut the machine's own traffic.
-func addPort(kernel *routeSocket, tap, bridge link) error {
+func addPort(kernel *routeSocket, tap, bridge deviceInfo) error {
 	keepMAC := func() error {
 		if bridge.mac == [6]byte{} {
 			return nil // It lost its MAC with its last port.

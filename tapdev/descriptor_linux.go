@@ -19,7 +19,10 @@ type descriptor struct {
 
 // newDescriptor takes over fd, which must be non-blocking already.
 func newDescriptor(fd int, name string) descriptor {
-	file := os.NewFile(uintptr(fd), name)
+	return descriptorOf(os.NewFile(uintptr(fd), name))
+}
+
+func descriptorOf(file *os.File) descriptor {
 	conn, _ := file.SyscallConn() // It fails only for a nil file.
 	return descriptor{file, conn}
 }

@@ -14,13 +14,13 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
-// port is the frame I/O of one kind of link.
-type port interface {
-	// read gives frames to the receiver until the port is closed or gone.
+// frameIO is the frame I/O of one kind of link.
+type frameIO interface {
+	// read gives frames to the receiver until it is closed or gone.
 	read(*receiver) error
 	// write sends or queues packets up to the first that fails, and never waits.
 	write([]*stack.PacketBuffer) (int, error)
-	// count fills in the port's own counters.
+	// count fills in its own counters.
 	count(*Counters)
 	io.Closer
 }
@@ -29,8 +29,8 @@ type port interface {
 // stack.LinkEndpoint, Ethernet header included, and is safe for concurrent use.
 type Device struct {
 	kind, name string
-	port       port
-	watcher    io.Closer // nil if the device's state is not followed
+	frames     frameIO
+	monitor    io.Closer // nil if the device's state is not followed
 	station    *station
 	receiver   receiver
 	status     status
@@ -49,8 +49,8 @@ type Device struct {
 var _ stack.LinkEndpoint = (*Device)(nil)
 
 // newDevice takes the kind of device as its errors name it.
-func newDevice(kind, name string, p port, s *station, mtu uint32) *Device {
-	d := &Device{kind: kind, name: name, port: p, station: s, receiver: receiver{station: s}, done: make(chan struct{})}
+func newDevice(kind, name string, frames frameIO, s *station, mtu uint32) *Device {
+	d := &Device{kind: kind, name: name, frames: frames, station: s, receiver: receiver{station: s}, done: make(chan struct{})}
 	d.mtu.Store(mtu)
 	return d
 }
@@ -106,7 +106,7 @@ func (d *Device) Counters() Counters {
 		Malformed: d.receiver.malformed.Load(),
 		Looped:    d.receiver.looped.Load(),
 	}
-	d.port.count(&c)
+	d.frames.count(&c)
 	return c
 }
 
@@ -128,9 +128,9 @@ func (d *Device) Close() {
 	d.closed = true
 	d.mu.Unlock()
 	if first {
-		_ = d.port.Close() // There is nobody to tell.
-		if d.watcher != nil {
-			_ = d.watcher.Close()
+		_ = d.frames.Close() // There is nobody to tell.
+		if d.monitor != nil {
+			_ = d.monitor.Close()
 		}
 	}
 	d.workers.Wait()
@@ -147,7 +147,7 @@ func (d *Device) Attach(dispatcher stack.NetworkDispatcher) {
 	defer d.mu.Unlock()
 	if !d.reading && !d.closed {
 		d.reading = true
-		d.spawn(func() { d.lose(d.port.read(&d.receiver)) })
+		d.spawn(func() { d.lose(d.frames.read(&d.receiver)) })
 	}
 }
 
@@ -220,7 +220,7 @@ func (d *Device) ParseHeader(pkt *stack.PacketBuffer) bool {
 // them. Packets for a full link wait in a bounded queue, past which the error is
 // ErrNoBufferSpace.
 func (d *Device) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
-	n, err := d.port.write(pkts.AsSlice())
+	n, err := d.frames.write(pkts.AsSlice())
 	if err == nil {
 		return n, nil
 	}

@@ -51,7 +51,7 @@ func (s *eventSocket) listenIn(n namespace) bool {
 // await waits for news of a device or its master, or until a deadline that is not
 // zero. It always empties the queue: once that has overflowed, the kernel drops all
 // further events without a word until it is empty.
-func (s *eventSocket) await(in namespace, device link, deadline time.Time) (n news, err error) {
+func (s *eventSocket) await(in namespace, device deviceInfo, deadline time.Time) (n news, err error) {
 	if err := s.SetReadDeadline(deadline); err != nil {
 		return n, err
 	}
@@ -86,7 +86,7 @@ func origin(control []byte) namespace {
 	return namespace(asNumber(control[unix.CmsgLen(0):]))
 }
 
-func (n *news) add(event []byte, device link) {
+func (n *news) add(event []byte, device deviceInfo) {
 	kind, body := splitMessage(event)
 	switch l := parseLink(body); l.index {
 	case device.index:

@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// filePort is a TAP device or a socket, of which each read gives one finished frame.
-type filePort struct {
+// frameFile is a TAP device or a socket, of which each read gives one finished frame.
+type frameFile struct {
 	*writer
 	connectionless bool // it is a socket with no peer that could hang up
 }
@@ -20,7 +20,7 @@ const readAhead = 48 << 10
 // read uses raw system calls, as the descriptor never blocks. File.Read would wake
 // the runtime's monitor thread after every wait, which costs more than the whole
 // trip through netstack.
-func (p *filePort) read(r *receiver) error {
+func (p *frameFile) read(r *receiver) error {
 	const room = maxFrame + 1 // A frame that fills it has been cut short.
 	buffer, frames := make([]byte, readAhead+room), make([][]byte, 0, batchSize)
 	var err error

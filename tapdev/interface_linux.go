@@ -11,20 +11,20 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
-// interfacePort is a packet socket that we have set up on an existing interface.
-type interfacePort struct {
-	*packetPort
+// interfaceSocket is a packet socket that we have set up on an existing interface.
+type interfaceSocket struct {
+	*packetSocket
 	filter socketFilter
 }
 
-func (p *interfacePort) write(pkts []*stack.PacketBuffer) (int, error) {
+func (p *interfaceSocket) write(pkts []*stack.PacketBuffer) (int, error) {
 	// The filter learns first, because the answer may come at once.
 	for _, pkt := range pkts {
 		if err := p.filter.learn(pkt); err != nil {
 			return 0, err
 		}
 	}
-	return p.packetPort.write(pkts)
+	return p.packetSocket.write(pkts)
 }
 
 func openInterface(name string, options Options) (_ *Device, err error) {
@@ -51,15 +51,15 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	defer closeOnError(socket, &err)
-	packets, err := newPacketPort(socket)
+	packets, err := newPacketSocket(socket)
 	if err != nil {
 		return nil, fmt.Errorf("set up a packet socket: %w", err)
 	}
-	port := &interfacePort{packets, socketFilter{socket: socket, index: l.index}}
+	frames := &interfaceSocket{packets, socketFilter{socket: socket, index: l.index}}
 	var own [6]byte
 	copy(own[:], options.MAC)
 	s := newStation(own, l.mac)
-	s.apply = port.filter.setIdentity
+	s.apply = frames.filter.setIdentity
 	if err := s.apply(*s.get()); err != nil {
 		return nil, fmt.Errorf("filter a packet socket: %w", err)
 	}
@@ -67,11 +67,11 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 		return nil, fmt.Errorf("bind a packet socket: %w", err)
 	}
 
-	w, err := newWatcher(kernel, l.index, nil)
+	w, err := newMonitor(kernel, l.index, nil)
 	if err != nil {
 		return nil, err
 	}
-	d := newDevice("interface", name, port, s, l.mtu)
+	d := newDevice("interface", name, frames, s, l.mtu)
 	w.start(d)
 	return d, nil
 }

@@ -2,6 +2,8 @@ package tapdev
 
 import (
 	"encoding/binary"
+	"errors"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -9,8 +11,8 @@ import (
 // From the kernel's if_bridge.h.
 const portForwarding = 3
 
-// link is what the kernel says of a device.
-type link struct {
+// deviceInfo is what the kernel says of a device.
+type deviceInfo struct {
 	index    int32
 	name     string
 	kind     string // the driver of a virtual device, such as "tun" or "bridge"
@@ -25,17 +27,19 @@ type link struct {
 
 	multiQueue bool  // it is a TAP that can have several readers
 	queues     int32 // how many readers such a TAP has
+	hasReader  bool
+	isOurs     bool // its owner and group let this process open it
 }
 
 // parseLink reads the body of an RTM_NEWLINK or RTM_DELLINK message. A bridge sends
 // its own about its ports, which say less.
-func parseLink(body []byte) (l link) {
+func parseLink(body []byte) (l deviceInfo) {
 	if len(body) < unix.SizeofIfInfomsg {
 		return l
 	}
 	flags, attributes := binary.NativeEndian.Uint32(body[8:]), body[unix.SizeofIfInfomsg:]
 	info := find(attributes, unix.IFLA_LINKINFO)
-	l = link{
+	l = deviceInfo{
 		index:    asNumber(body[4:]),
 		name:     asText(find(attributes, unix.IFLA_IFNAME)),
 		kind:     asText(find(info, unix.IFLA_INFO_KIND)),
@@ -59,12 +63,19 @@ func parseLink(body []byte) (l link) {
 	if data := find(info, unix.IFLA_INFO_DATA); l.kind == "tun" {
 		l.multiQueue = asNumber(find(data, unix.IFLA_TUN_MULTI_QUEUE)) != 0
 		l.queues = asNumber(find(data, unix.IFLA_TUN_NUM_QUEUES)) + asNumber(find(data, unix.IFLA_TUN_NUM_DISABLED_QUEUES))
+		l.hasReader = l.queues > 0 || asNumber(find(data, unix.IFLA_TUN_PERSIST)) == 0 || asNumber(find(attributes, unix.IFLA_CARRIER)) != 0
+		owner, group := find(data, unix.IFLA_TUN_OWNER), find(data, unix.IFLA_TUN_GROUP)
+		groups, _ := unix.Getgroups() // Without them, the effective group alone counts.
+		l.isOurs = (owner == nil || int(asNumber(owner)) == unix.Geteuid()) &&
+			(group == nil || slices.Contains(append(groups, unix.Getegid()), int(asNumber(group))))
 	}
 	return l
 }
 
+func (l deviceInfo) isTAP() bool { return l.kind == "tun" && l.ethernet }
+
 // works reports whether frames get through.
-func (l link) works() bool { return l.carrier && !l.held }
+func (l deviceInfo) works() bool { return l.carrier && !l.held }
 
 // linkHeader returns a struct ifinfomsg that turns the given flags on.
 func linkHeader(index int32, flags uint32) []byte {
@@ -76,13 +87,13 @@ func linkHeader(index int32, flags uint32) []byte {
 }
 
 // link returns the device of this index, or ENODEV.
-func (s *routeSocket) link(in namespace, index int32) (link, error) {
+func (s *routeSocket) link(in namespace, index int32) (deviceInfo, error) {
 	body, err := s.call(unix.RTM_GETLINK, 0, linkHeader(index, 0), in.attribute())
 	return parseLink(body), err
 }
 
 // linkNamed returns the device of this name, or ENODEV.
-func (s *routeSocket) linkNamed(in namespace, name string) (link, error) {
+func (s *routeSocket) linkNamed(in namespace, name string) (deviceInfo, error) {
 	body, err := s.call(unix.RTM_GETLINK, 0, linkHeader(0, 0), in.attribute(), attribute(unix.IFLA_IFNAME, []byte(name+"\x00")))
 	return parseLink(body), err
 }
@@ -91,6 +102,10 @@ func (s *routeSocket) setLink(index int32, attributes ...[]byte) error {
 	_, err := s.call(unix.RTM_SETLINK, unix.NLM_F_ACK, append([][]byte{linkHeader(index, 0)}, attributes...)...)
 	return err
 }
+
+// isAdmin reports whether the process has CAP_NET_ADMIN here. It asks to change nothing
+// about the loopback device.
+func (s *routeSocket) isAdmin() bool { return !errors.Is(s.setLink(1), unix.EPERM) }
 
 func (s *routeSocket) setUp(index int32) error {
 	_, err := s.call(unix.RTM_SETLINK, unix.NLM_F_ACK, linkHeader(index, unix.IFF_UP))

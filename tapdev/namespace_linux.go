@@ -25,14 +25,14 @@ func (n namespace) attribute() []byte {
 
 // locate finds the device of an open TAP, wherever it is and whatever its name is
 // now. It needs CAP_NET_ADMIN.
-func locate(kernel *routeSocket, tap descriptor) (namespace, link, error) {
+func locate(kernel *routeSocket, tap descriptor) (namespace, deviceInfo, error) {
 	in, err := namespaceOf(kernel, tap)
 	if err != nil {
-		return 0, link{}, err
+		return 0, deviceInfo{}, err
 	}
 	var request unix.Ifreq
 	if err := tap.control(func(fd int) error { return unix.IoctlIfreq(fd, unix.TUNGETIFF, &request) }); err != nil {
-		return 0, link{}, err
+		return 0, deviceInfo{}, err
 	}
 	l, err := kernel.linkNamed(in, request.Name())
 	return in, l, err

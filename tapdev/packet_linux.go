@@ -12,19 +12,19 @@ import (
 // its own bookkeeping, and takes the memory only as frames queue up.
 const receiveBuffer = 8 << 20
 
-// packetPort is a packet socket. It shows frames as the kernel holds them, so each
+// packetSocket is a packet socket. It shows frames as the kernel holds them, so each
 // comes with a virtio header that describes its offloads, and with its VLAN tag in
 // a control message.
 //
 // It reads with recvmmsg rather than from a mapped ring. The ring's third version
 // holds frames back until a block is full. In its second, many kernels never release
 // the slot of a frame that a virtio header cannot describe, which stops the ring.
-type packetPort struct {
+type packetSocket struct {
 	*writer
 	overflowed atomic.Uint64
 }
 
-func newPacketPort(socket descriptor) (*packetPort, error) {
+func newPacketSocket(socket descriptor) (*packetSocket, error) {
 	err := socket.control(func(fd int) error {
 		return cmp.Or(unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1), unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1))
 	})
@@ -33,7 +33,7 @@ func newPacketPort(socket descriptor) (*packetPort, error) {
 	}
 	_ = socket.control(growReceiveBuffer) // A small buffer works too.
 	// Our own frames are finished, which a header of zeros says.
-	return &packetPort{writer: newWriter(socket, true, make([]byte, virtioHeaderSize))}, nil
+	return &packetSocket{writer: newWriter(socket, true, make([]byte, virtioHeaderSize))}, nil
 }
 
 // growReceiveBuffer passes the machine's limit if it has CAP_NET_ADMIN, and goes up
@@ -45,8 +45,8 @@ func growReceiveBuffer(fd int) error {
 	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
 }
 
-// read uses raw system calls, for the reason that [filePort.read] gives.
-func (p *packetPort) read(r *receiver) error {
+// read uses raw system calls, for the reason that [frameFile.read] gives.
+func (p *packetSocket) read(r *receiver) error {
 	b := newBatch()
 	var n uintptr
 	var errno unix.Errno
@@ -72,7 +72,7 @@ func (p *packetPort) read(r *receiver) error {
 	}
 }
 
-func (p *packetPort) count(c *Counters) {
+func (p *packetSocket) count(c *Counters) {
 	p.writer.count(c)
 	_ = p.control(func(fd int) error { // Once it is closed, the total stands.
 		stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS)

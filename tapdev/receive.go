@@ -9,7 +9,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
-// receiver turns the frames that a port reads into netstack's packets, and counts
+// receiver turns the frames that are read into netstack's packets, and counts
 // those that it drops.
 type receiver struct {
 	station    *station

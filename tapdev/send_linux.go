@@ -14,7 +14,7 @@ import (
 const maxPieces = 64
 
 // sender has the kernel gather each frame from its packet's own buffers. It uses
-// raw system calls, for the reason that [filePort.read] gives. One goroutine uses it
+// raw system calls, for the reason that [frameFile.read] gives. One goroutine uses it
 // at a time.
 type sender struct {
 	conn   syscall.RawConn

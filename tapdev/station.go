@@ -16,7 +16,7 @@ type identity struct {
 
 // station keeps a device's identity while either side changes its MAC.
 type station struct {
-	// apply, if there is one, prepares the port for a new identity.
+	// apply, if there is one, prepares the socket for a new identity.
 	apply   func(identity) error
 	current atomic.Pointer[identity]
 

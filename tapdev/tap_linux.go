@@ -6,9 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
+	"syscall"
 	"time"
 	"unsafe"
 
+	"github.com/songgao/water"
 	"golang.org/x/sys/unix"
 )
 
@@ -41,7 +44,7 @@ func open(name string, options Options) (_ *Device, err error) {
 	if err := kernel.setUp(l.index); err != nil && !errors.Is(err, os.ErrPermission) {
 		return nil, fmt.Errorf("bring it up: %w", err)
 	}
-	w, err := newWatcher(kernel, l.index, &tap)
+	w, err := newMonitor(kernel, l.index, &tap)
 	if err != nil {
 		return nil, err
 	}
@@ -49,31 +52,32 @@ func open(name string, options Options) (_ *Device, err error) {
 	// bridge drops our frames, and a lost DAD probe is not sent again.
 	w.awaitCarrier(1500 * time.Millisecond)
 
-	port := &filePort{writer: newWriter(tap, false, nil)}
-	d := newDevice("TAP", name, port, newStation(options.mac(l.mac[:]), l.mac), l.mtu)
+	frames := &frameFile{writer: newWriter(tap, false, nil)}
+	d := newDevice("TAP", name, frames, newStation(options.mac(l.mac[:]), l.mac), l.mtu)
 	w.start(d)
 	return d, nil
 }
 
 // claimTAP creates a device, or becomes the only reader of one that exists.
-func claimTAP(kernel *routeSocket, name string) (_ descriptor, _ link, err error) {
+func claimTAP(kernel *routeSocket, name string) (_ descriptor, _ deviceInfo, err error) {
 	before, err := kernel.linkNamed(ownNamespace, name)
 	exists := err == nil
-	var flags uint16
 	switch {
-	case errors.Is(err, unix.ENODEV):
-		flags = unix.IFF_TUN_EXCL
-	case err != nil:
-		return descriptor{}, link{}, err
-	case before.queues > 0:
-		// The kernel would let us in, and share the frames out between the readers.
-		return descriptor{}, link{}, errInUse
-	case before.multiQueue:
-		flags = unix.IFF_MULTI_QUEUE
+	case err != nil && !errors.Is(err, unix.ENODEV):
+	case exists && !before.isTAP():
+		err = fmt.Errorf("%w: choose another name", ErrNotTAP)
+	case before.hasReader:
+		// With several queues, the kernel would let us in and share the frames out.
+		err = errInUse
+	default:
+		err = nil
 	}
-	tap, err := openQueue(name, flags)
 	if err != nil {
-		return descriptor{}, link{}, err
+		return descriptor{}, deviceInfo{}, err
+	}
+	tap, err := openWithWater(name, before, kernel.isAdmin() || exists && before.isOurs)
+	if err != nil {
+		return descriptor{}, deviceInfo{}, err
 	}
 	defer closeOnError(tap, &err)
 
@@ -91,13 +95,32 @@ func claimTAP(kernel *routeSocket, name string) (_ descriptor, _ link, err error
 	return tap, l, err
 }
 
-func openQueue(name string, flags uint16) (descriptor, error) {
-	request, err := unix.NewIfreq(name)
-	if err != nil {
-		return descriptor{}, err
+// forbidden has the devices that the kernel has refused us against all signs.
+var forbidden sync.Map
+
+// openWithWater takes what the kernel says of the device, which is zero if there is none.
+// Water loses its descriptor when the kernel refuses the device, so it is not called for
+// one that is sure to be refused.
+func openWithWater(name string, l deviceInfo, permitted bool) (descriptor, error) {
+	key := fmt.Sprint(l.index, name)
+	_, refusedBefore := forbidden.Load(key)
+	errPrivilege := fmt.Errorf("%w: run with CAP_NET_ADMIN, or use a device made by: ip tuntap add %s mode tap user $USER", os.ErrPermission, name)
+	if err := unix.Access(clonePath, unix.R_OK|unix.W_OK); err == nil && (!permitted || refusedBefore) {
+		return descriptor{}, errPrivilege
 	}
-	fd, err := unix.Open(clonePath, unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
-	switch {
+
+	syscall.ForkLock.RLock() // Water does not ask for close-on-exec.
+	defer syscall.ForkLock.RUnlock()
+	tap, err := water.New(water.Config{DeviceType: water.TAP, PlatformSpecificParams: water.PlatformSpecificParams{
+		Name: name, Persist: l.index != 0, MultiQueue: l.multiQueue,
+	}})
+	var ioctl *os.SyscallError
+	switch refused := errors.As(err, &ioctl); {
+	case refused && errors.Is(err, os.ErrPermission):
+		forbidden.Store(key, true)
+		return descriptor{}, errPrivilege
+	case errors.Is(err, unix.EBUSY):
+		return descriptor{}, errInUse
 	case errors.Is(err, os.ErrPermission):
 		return descriptor{}, fmt.Errorf("%w on %s: run as root, or give it its usual mode 0666", os.ErrPermission, clonePath)
 	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV), errors.Is(err, unix.ENXIO):
@@ -105,20 +128,9 @@ func openQueue(name string, flags uint16) (descriptor, error) {
 	case err != nil:
 		return descriptor{}, fmt.Errorf("open %s: %w", clonePath, err)
 	}
-
-	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | flags)
-	switch err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request); {
-	case err == nil:
-		return newDescriptor(fd, name), nil // The poller can watch it only from now on.
-	case errors.Is(err, os.ErrPermission):
-		err = fmt.Errorf("%w: run with CAP_NET_ADMIN, or use a device made by: ip tuntap add %s mode tap user $USER", os.ErrPermission, name)
-	case errors.Is(err, unix.EBUSY):
-		err = errInUse
-	case errors.Is(err, unix.EINVAL):
-		err = fmt.Errorf("%w: choose another name", ErrNotTAP)
-	}
-	_ = unix.Close(fd) // The first error is the one to tell.
-	return descriptor{}, err
+	file, _ := tap.ReadWriteCloser.(*os.File)
+	d := descriptorOf(file)
+	return d, d.control(func(fd int) error { unix.CloseOnExec(fd); return nil })
 }
 
 // clearOffloads takes back what an earlier reader, such as a virtual machine, has
@@ -157,5 +169,5 @@ func isTAP(name string) (exists, tap bool, err error) {
 	if errors.Is(err, unix.ENODEV) {
 		return false, false, nil
 	}
-	return err == nil, l.kind == "tun" && l.ethernet, err
+	return err == nil, l.isTAP(), err
 }

@@ -19,7 +19,7 @@ const (
 	closeGrace = 500 * time.Millisecond
 )
 
-// writer is the sending side of a port. It never makes its caller wait: what the
+// writer is the sending side of a device. It never makes its caller wait: what the
 // link has no room for goes into a backlog, which a goroutine sends later.
 //
 // A packet in the backlog still counts against its socket's send buffer. So it is

@@ -12,6 +12,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 // endpoint is an Ethernet link to one remote node, but for its Close.
@@ -89,10 +91,8 @@ func (e *endpoint) write(datagram []byte) error {
 }
 
 func appendPacket(b []byte, pkt *netstack.PacketBuffer) []byte {
-	views, skip := pkt.AsViewList()
-	for v := views.Front(); v != nil; v = v.Next() {
-		n := min(skip, v.Size())
-		b, skip = append(b, v.AsSlice()[n:]...), skip-n
+	for start, end := len(b), len(b)+pkt.Size(); len(b) < end; {
+		b = append(b, packet.Span(pkt, len(b)-start)...)
 	}
 	return b
 }

@@ -18,7 +18,8 @@ import (
 //
 //	link → arrivals → netstack's IPv6 → deliveries → netstack's demultiplexer → gate → socket
 //
-// Where nobody could tell, arrivals gives a datagram straight to the socket.
+// Package udp has the gates, and where nobody could tell, takes a datagram from arrivals
+// straight to the socket. Package forward takes packets from there to other links.
 
 // DatagramCounters counts the packets that go no further on that way.
 type DatagramCounters struct{ Filtered, OutOfScope atomic.Uint64 }
@@ -34,79 +35,70 @@ type arrivals struct {
 type nftablesUser interface{ IsNFTablesConfigured() bool }
 
 func newArrivals(inner innerEndpoint, nic *NIC, transport stack.TransportDispatcher) arrivals {
-	nftables, _ := any(nic.protocol.stack).(nftablesUser)
+	nftables, _ := any(nic.Protocol.Stack).(nftablesUser)
 	return arrivals{inner, nic, transport, nftables}
 }
 
 // HandlePacket implements stack.NetworkEndpoint.
 func (a *arrivals) HandlePacket(pkt *stack.PacketBuffer) {
-	switch ip := peek(pkt); {
+	switch ip, sockets := peek(pkt), a.nic.Protocol.Sockets; {
 	case ip == nil:
 		a.innerEndpoint.HandlePacket(pkt)
-	case ip.isMulticast() && a.nic.link.bars(ip.destination()):
+	case ip.IsMulticast() && a.nic.egress.bars(ip.Destination()):
 		a.nic.Datagrams.OutOfScope.Add(1)
-	case ip.isMulticast() && a.nic.offerToProxy(ip, pkt):
+	case ip.IsMulticast() && a.forwards(ip, pkt):
 		// The packet was for other links alone.
 	case wire.MayBeMLD(ip.next()):
-		a.handleControl(pkt, ip.isMulticast() && a.refuses(ip), a.nic.messageDetour())
-	case ip.isMulticast() && a.refuses(ip):
+		a.handleControl(pkt, ip.IsMulticast() && a.refuses(ip), a.nic.Forwarder())
+	case ip.IsMulticast() && a.refuses(ip):
 		a.nic.Datagrams.Filtered.Add(1)
-	case ip.isMulticast() && a.deliverDirectly(ip, pkt):
+	case ip.IsMulticast() && sockets != nil && sockets.DeliverDirectly(a.nic, ip, pkt):
 	default:
 		a.innerEndpoint.HandlePacket(pkt)
 	}
 }
 
-// deliverDirectly does all that netstack would with a sound multicast datagram for
-// sockets that have an Inbox, in a fraction of the time. Given anything else it
-// does nothing, and returns false.
-func (a *arrivals) deliverDirectly(ip ipHeader, pkt *stack.PacketBuffer) bool {
-	ip, u := plainDatagram(ip, pkt)
-	if u == nil {
-		return false
-	}
-	h := ip.heading(u, a.nic.id, len(u.Payload()))
-	var room [4]*Inbox
-	inboxes, ok := a.nic.protocol.ports.inboxesFor(a.nic, &h, u.DestinationPort(), room[:0])
-	if !ok || !a.nothingIntervenes(h.Source) || !pkt.RXChecksumValidated && !ip.hasValidChecksum(u) {
-		return false
-	}
-
-	a.nic.link.stats.countDelivered()
-	for _, inbox := range inboxes {
-		inbox.put(&h, u.Payload())
-	}
-	// This comes last, as parsing may move the packet's bytes.
-	a.showRawSockets(pkt, header.UDPProtocolNumber, header.IPv6MinimumSize, header.UDPMinimumSize, len(u))
-	return true
+func (a *arrivals) forwards(ip IPHeader, pkt *stack.PacketBuffer) bool {
+	f := a.nic.Forwarder()
+	return f != nil && f.Forward(ip, pkt)
 }
 
-// nothingIntervenes reports whether netstack's IPv6 would pass a multicast packet
+// NothingIntervenes reports whether netstack's IPv6 would pass a multicast packet
 // from source on to its transport layer, and do nothing else with it.
-func (a *arrivals) nothingIntervenes(source addr.Addr) bool {
-	s := a.nic.protocol.stack
+func (nic *NIC) NothingIntervenes(source addr.Addr) bool {
+	a, s := nic.arrivals, nic.Protocol.Stack
 	switch {
 	case !source.IsSource() || source == addr.Loopback || !a.Enabled() || a.MulticastForwarding():
 		return false
 	case s.IPTables().Modified() || a.nftables != nil && a.nftables.IsNFTablesConfigured():
 		return false
 	}
-	return !s.HandleLocal() || a.AcquireAssignedAddress(tcpip.AddrFrom16(source), a.nic.link.Promiscuous(), stack.CanBePrimaryEndpoint, true) == nil
+	return !s.HandleLocal() || a.AcquireAssignedAddress(tcpip.AddrFrom16(source), a.nic.egress.Promiscuous(), stack.CanBePrimaryEndpoint, true) == nil
 }
+
+// Delivered does the rest of netstack's work on a datagram of this size, which has been
+// delivered directly. It may move the packet's bytes.
+func (nic *NIC) Delivered(pkt *stack.PacketBuffer, size int) {
+	nic.egress.stats.countDelivered()
+	nic.arrivals.showRawSockets(pkt, header.UDPProtocolNumber, header.IPv6MinimumSize, header.UDPMinimumSize, size)
+}
+
+// HandleMessage takes an MLD message that a [Forwarder] has postponed.
+func (nic *NIC) HandleMessage(pkt *stack.PacketBuffer) { nic.arrivals.handleControl(pkt, false, nil) }
 
 // refuses reports whether a packet can be dropped for its source. The filter
 // speaks for this node alone, not for the links that it forwards to. Netstack
 // itself drops the groups that are not joined.
-func (a *arrivals) refuses(ip ipHeader) bool {
-	return a.nic.node.Table.Refuses(ip.destination(), ip.source()) && !a.MulticastForwarding()
+func (a *arrivals) refuses(ip IPHeader) bool {
+	return a.nic.Table.Refuses(ip.Destination(), ip.Source()) && !a.MulticastForwarding()
 }
 
 var messagePool = sync.Pool{New: func() any { return new(wire.Message) }}
 
 // handleControl takes a packet that may be an MLD message. The node gets those
 // whatever the filter says, and ahead of netstack, which would drop the ones
-// sent to groups that we have not joined. Given a detour, it does not wait for the node.
-func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool, d *detour) {
+// sent to groups that we have not joined.
+func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool, f Forwarder) {
 	packet, _ := pkt.Data().PullUp(pkt.Data().Size())
 	m, _ := messagePool.Get().(*wire.Message)
 	defer messagePool.Put(m)
@@ -115,21 +107,22 @@ func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool, d *detou
 		// Netstack would count a frame's trailer into the checksum.
 		pkt.Data().CapLength(header.IPv6MinimumSize + int(header.IPv6(packet).PayloadLength()))
 		receive := func(n *node.Node, now sched.Time) { ours = n.Receive(now, m, verdict) }
-		if d == nil {
-			a.nic.Do(receive)
-		} else if d.len() > 0 || !a.nic.tryDo(receive) {
-			own := pkt.Clone() // The link may reuse the packet.
-			d.put(nil, own)
-			own.DecRef()
+		switch {
+		case f != nil && f.Postpone(pkt, false):
 			return
+		case a.nic.TryDo(receive):
+		case f != nil && f.Postpone(pkt, true):
+			return
+		default:
+			a.nic.Do(receive)
 		}
 	}
 	switch {
 	case ours:
 		// This is all that netstack would do. Handing the message over would cost a
 		// dozen allocations, and let Queries attach every group that they name.
-		size, body := pkt.Data().Size(), wire.BodySize(packet)
-		a.nic.link.stats.countReceived(header.ICMPv6Type(packet[size-body]))
+		size, body := pkt.Data().Size(), len(wire.ReadHeaders(packet).Payload)
+		a.nic.egress.stats.countReceived(header.ICMPv6Type(packet[size-body]))
 		a.showRawSockets(pkt, header.ICMPv6ProtocolNumber, size-body, body, body)
 	case verdict == wire.NotMLD && refused:
 		a.nic.Datagrams.Filtered.Add(1)
@@ -160,7 +153,7 @@ type deliveries struct {
 // whether it is in the packet's group.
 func (d *deliveries) DeliverRawPacket(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) {
 	if ip := multicastHeader(protocol, pkt); ip != nil {
-		d.nic.attached.ensure(ip.destination())
+		d.nic.attached.ensure(ip.Destination())
 	}
 	d.TransportDispatcher.DeliverRawPacket(protocol, pkt)
 }
@@ -173,23 +166,14 @@ func (d *deliveries) DeliverTransportPacket(protocol tcpip.TransportProtocolNumb
 	if d.stops(ip) {
 		return stack.TransportPacketHandled
 	}
-	u := header.UDP(pkt.TransportHeader().Slice())
-	if protocol != header.UDPProtocolNumber || len(u) == 0 {
-		return d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
+	if sockets := d.nic.Protocol.Sockets; sockets != nil && protocol == header.UDPProtocolNumber {
+		return sockets.Dispatch(d.nic, ip, pkt, d.TransportDispatcher)
 	}
-
-	// If netstack finds a taker where we know of none, there may be endpoints with no gate.
-	ports, h, port := &d.nic.protocol.ports, ip.heading(u, d.nic.id, 0), u.DestinationPort()
-	known := ports.hasPlaceFor(&h, port)
-	result := d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
-	if result == stack.TransportPacketHandled && (!known || !ports.hasPlaceFor(&h, port)) {
-		ports.hasStrangers.Store(true)
-	}
-	return result
+	return d.TransportDispatcher.DeliverTransportPacket(protocol, pkt)
 }
 
-func (d *deliveries) stops(ip ipHeader) bool {
-	refused := d.nic.node.Table.Refuses(ip.destination(), ip.source())
+func (d *deliveries) stops(ip IPHeader) bool {
+	refused := d.nic.Table.Refuses(ip.Destination(), ip.Source())
 	if refused {
 		d.nic.Datagrams.Filtered.Add(1)
 	}
@@ -197,9 +181,9 @@ func (d *deliveries) stops(ip ipHeader) bool {
 }
 
 // multicastHeader returns the header of a parsed packet, or nil for unicast.
-func multicastHeader(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) ipHeader {
+func multicastHeader(protocol tcpip.TransportProtocolNumber, pkt *stack.PacketBuffer) IPHeader {
 	if protocol != header.TCPProtocolNumber { // TCP has no multicast.
-		if ip := ipHeader(pkt.NetworkHeader().Slice()); ip.isMulticast() {
+		if ip := IPHeader(pkt.NetworkHeader().Slice()); ip.IsMulticast() {
 			return ip
 		}
 	}
@@ -230,27 +214,3 @@ func newDeliveries(nic *NIC, d stack.TransportDispatcher) stack.TransportDispatc
 	}
 	return &deliveries{d, nic}
 }
-
-// gate is registered with netstack's demultiplexer in the place of a UDP
-// endpoint, which would be handed every multicast datagram to its port.
-type gate struct {
-	stack.TransportEndpoint
-	place
-	owner *UDPEndpoint
-}
-
-func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffer) {
-	if socket := g.owner.Socket; isGroup(&id.LocalAddress) {
-		if nic := socket.protocol.nics.get(pkt.NICID); nic == nil || !socket.admits(nic, id.LocalAddress.As16(), id.RemoteAddress.As16()) {
-			return
-		}
-	}
-	if inbox := g.owner.inbox; inbox != nil {
-		inbox.receive(pkt)
-	} else {
-		g.TransportEndpoint.HandlePacket(id, pkt)
-	}
-}
-
-// Abort comes from closing the stack, which goes on to wait for all leaves.
-func (g *gate) Abort() { g.owner.abort() }

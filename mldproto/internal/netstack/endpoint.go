@@ -9,6 +9,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
 	"github.com/tapmld/tapmld/mldproto/internal/pump"
@@ -42,13 +43,14 @@ type endpoint struct {
 func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.TransportDispatcher) *endpoint {
 	config := p.configure(inner.ID())
 	config.Loopback = inner.IsLoopback()
-	nic := &NIC{id: inner.ID(), protocol: p, node: node.New(config)}
-	nic.link = &link{NetworkInterface: inner, id: nic.id, nic: nic, loopback: config.Loopback}
-	nic.pump = pump.New(nic.node.Outbox, nic.link, p.stack.Clock())
+	nic := &NIC{id: inner.ID(), Protocol: p, Device: inner, node: node.New(config)}
+	nic.Table = nic.node.Table
+	nic.egress = &egress{NetworkInterface: inner, id: nic.id, nic: nic, loopback: config.Loopback}
+	nic.pump = pump.New(nic.node.Outbox, nic.egress, p.Stack.Clock())
 
-	ip := p.innerProtocol.NewEndpoint(nic.link, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
-	nic.ip, nic.link.stats = ip, newNetstats(p.stack, ip)
-	nic.attached.init(ip, nic.node.Table)
+	ip := p.innerProtocol.NewEndpoint(nic.egress, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
+	nic.IP, nic.egress.stats = ip, newNetstats(p.Stack, ip)
+	nic.attached.init(ip, nic.Table)
 	if p.closed.Load() {
 		nic.Do((*node.Node).Close)
 	}
@@ -70,7 +72,7 @@ func (e *endpoint) reconfigure(f func()) {
 // Enable implements stack.NetworkEndpoint.
 func (e *endpoint) Enable() (err tcpip.Error) {
 	e.reconfigure(func() {
-		if e.nic.link.Enabled() {
+		if e.nic.egress.Enabled() {
 			// This comes first, as the inner endpoint starts duplicate address detection.
 			e.nic.Do((*node.Node).Enable)
 		}
@@ -92,7 +94,7 @@ func (e *endpoint) Disable() {
 func (e *endpoint) Close() {
 	e.nic.shutDown()
 	e.innerEndpoint.Close()
-	e.nic.protocol.nics.remove(e.nic)
+	e.nic.Protocol.nics.remove(e.nic)
 }
 
 // AddAndAcquirePermanentAddress implements stack.AddressableEndpoint.
@@ -142,15 +144,18 @@ func (e *endpoint) JoinGroup(group tcpip.Address) tcpip.Error {
 		return &tcpip.ErrBadAddress{}
 	}
 	if err := e.nic.edit(group.As16(), node.JoinPlain); err != nil {
-		return refuseJoin(e.nic, err)
+		return e.nic.Protocol.RefuseJoin(e.nic.id, group.As16(), err)
 	}
 	return nil
 }
 
-// refuseJoin returns netstack's error for a join against a limit or strict SSM.
+// RefuseJoin returns netstack's error for a join against a limit or strict SSM.
 // That error cannot say why, so the NIC, unless it is gone, gives a warning.
-func refuseJoin(nic *NIC, err error) tcpip.Error {
-	if nic != nil {
+func (p *Protocol) RefuseJoin(id tcpip.NICID, group addr.Addr, err error) tcpip.Error {
+	if id == 0 {
+		id = p.routeTo(group)
+	}
+	if nic := p.nics.get(id); nic != nil {
 		nic.Do(func(n *node.Node, now sched.Time) {
 			n.Journal.Warn(now, node.Warning{Kind: node.WarnJoinRefused, Err: err})
 		})
@@ -176,7 +181,7 @@ func (e *endpoint) LeaveGroup(group tcpip.Address) tcpip.Error {
 
 // IsInGroup implements stack.GroupAddressableEndpoint.
 func (e *endpoint) IsInGroup(group tcpip.Address) bool {
-	return header.IsV6MulticastAddress(group) && e.nic.node.Table.Has(group.As16())
+	return header.IsV6MulticastAddress(group) && e.nic.Table.Has(group.As16())
 }
 
 // SetMLDVersion implements ipv6.MLDEndpoint.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/node"
@@ -18,15 +19,18 @@ import (
 type NIC struct {
 	Datagrams DatagramCounters
 
-	id       tcpip.NICID
-	protocol *Protocol
-	link     *link
-	pump     *pump.Pump
-	node     *node.Node // but for what datagrams consult, it is used only inside Do
-	attached attachments
-	ip       innerEndpoint
-	arrivals *arrivals
-	port     atomic.Pointer[Port] // nil unless it is a link of a proxy; set inside Do
+	Protocol *Protocol
+	Device   stack.NetworkInterface // writes to it pass no hook of ours
+	IP       innerEndpoint          // netstack's own
+	Table    *node.Table
+
+	id        tcpip.NICID
+	egress    *egress
+	pump      *pump.Pump
+	node      *node.Node // but for what datagrams consult, it is used only inside Do
+	attached  attachments
+	arrivals  *arrivals
+	forwarder atomic.Pointer[Forwarder]
 }
 
 // ID returns the NIC's ID.
@@ -38,8 +42,8 @@ func (nic *NIC) Do(f func(*node.Node, sched.Time)) {
 	nic.pump.Do(func(now sched.Time) { f(nic.node, now) })
 }
 
-// tryDo is Do, but it does nothing and returns false if the node is busy.
-func (nic *NIC) tryDo(f func(*node.Node, sched.Time)) bool {
+// TryDo is Do, but it does nothing and returns false if the node is busy.
+func (nic *NIC) TryDo(f func(*node.Node, sched.Time)) bool {
 	return nic.pump.TryDo(func(now sched.Time) { f(nic.node, now) })
 }
 
@@ -49,7 +53,7 @@ func (nic *NIC) Try(f func(*node.Node, sched.Time) error) (err error) {
 		switch {
 		case !n.IsClosed():
 			err = f(n, now)
-		case nic.protocol.closed.Load():
+		case nic.Protocol.closed.Load():
 			err = net.ErrClosed
 		default:
 			err = unknownNIC(nic.id)
@@ -59,24 +63,15 @@ func (nic *NIC) Try(f func(*node.Node, sched.Time) error) (err error) {
 }
 
 // Now returns the time of day on the stack's clock.
-func (nic *NIC) Now() time.Time { return nic.protocol.stack.Clock().Now() }
+func (nic *NIC) Now() time.Time { return nic.Protocol.Stack.Clock().Now() }
 
-// StopRouter turns r off, if it is running. If it is a proxy's, the link goes too.
+// IsHairpin reports whether the link has ever handed one of the node's messages back.
+func (nic *NIC) IsHairpin() bool { return nic.node.IsHairpin() }
+
+// StopRouter turns r off, if it is running.
 func (nic *NIC) StopRouter(r *node.Router) {
 	nic.Do(func(n *node.Node, now sched.Time) { n.StopRouter(now, r) })
 	nic.attached.release(node.RouterGroups...)
-	if port := nic.port.Load(); port != nil && port.Router == r {
-		port.detach()
-		port.purge()
-	}
-}
-
-// messageDetour returns nil unless the NIC is a proxy's upstream link.
-func (nic *NIC) messageDetour() *detour {
-	if port := nic.port.Load(); port != nil {
-		return port.messages
-	}
-	return nil
 }
 
 // Attached returns how many groups netstack's endpoint is in on users' behalf.
@@ -89,37 +84,36 @@ func (nic *NIC) edit(group addr.Addr, edit node.Edit) (err error) {
 	return err
 }
 
-func (nic *NIC) flush() { nic.pump.Flush() }
+// Flush waits until the leaves have been sent, or the link has failed or blocked.
+func (nic *NIC) Flush() { nic.pump.Flush() }
 
 // withdraw sends a leave for every group, and stops the listener.
 func (nic *NIC) withdraw() {
 	nic.Do((*node.Node).Withdraw)
-	nic.flush()
+	nic.Flush()
 	nic.Do(func(n *node.Node, _ sched.Time) { n.Silence() })
 }
 
 // shutDown ends both roles for good.
 func (nic *NIC) shutDown() {
 	nic.Do((*node.Node).Close)
-	if port := nic.port.Load(); port != nil {
-		// Netstack holds a lock that other links' packets need, and a table may be large.
-		port.detach()
-		nic.protocol.stack.Clock().AfterFunc(0, port.purge)
+	if f := nic.Forwarder(); f != nil {
+		f.Closing()
 	}
 	nic.attached.release(node.RouterGroups...)
 	nic.withdraw()
-	nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.UnwatchAll() })
+	nic.Do(func(n *node.Node, _ sched.Time) { n.Journal.UnsubscribeAll() })
 }
 
-// atOnce runs f on all NICs together, so that one blocked link holds up no other
+// AtOnce runs f on all links together, so that one blocked link holds up no other
 // and the waits do not add up.
-func atOnce(nics []*NIC, f func(*NIC)) {
+func AtOnce[Link any](links []Link, f func(Link)) {
 	var wg sync.WaitGroup
-	for _, nic := range nics {
+	for _, l := range links {
 		wg.Add(1)
 		go func() {
 			defer wg.Done()
-			f(nic)
+			f(l)
 		}()
 	}
 	wg.Wait()

@@ -1,9 +1,9 @@
-// Package netstack holds every wrapper of a gVisor type. It tells each NIC's node
-// what netstack does, and gives datagrams to those who want them; datapath.go
-// follows one from the link to a socket. It applies no rule of MLD itself.
+// Package netstack wraps netstack's IPv6. It tells each NIC's node what netstack does,
+// and leads packets to those who want them; datapath.go follows one from the link. It
+// applies no rule of MLD itself, and knows UDP and proxies only by hooks.go.
 //
-// Locks are taken in this order: a binding's; a Socket's; an endpoint's or its
-// attachments'; netstack's own; a Proxy's; one pump's; then those of the tables and
+// Locks are taken in this order: a UDP binding's; a Socket's; an endpoint's or its
+// attachments'; netstack's own; a proxy's; one pump's; then those of the tables and
 // queues. So netstack is never called from inside [NIC.Do].
 package netstack
 
@@ -41,16 +41,17 @@ type innerProtocol interface {
 // Protocol wraps netstack's IPv6, whose own MLD is off.
 type Protocol struct {
 	innerProtocol
-	stack     *stack.Stack
+	Stack   *stack.Stack
+	Sockets Sockets // set as the stack is made, if its UDP is ours
+
 	configure func(tcpip.NICID) node.Config
 	nics      registry
-	ports     portIndex
 	closed    atomic.Bool
 }
 
 // NewProtocol returns IPv6 for s. It calls configure for each new NIC.
 func NewProtocol(s *stack.Stack, ip ipv6.Options, configure func(tcpip.NICID) node.Config) *Protocol {
-	p := &Protocol{stack: s, configure: configure}
+	p := &Protocol{Stack: s, configure: configure}
 	ip.MLD = ipv6.MLDOptions{}
 	ip.NDPDisp = newNDPHook(&p.nics, ip.NDPDisp)
 	p.innerProtocol = ipv6.NewProtocolWithOptions(ip)(s).(innerProtocol) //nolint:forcetypeassert // Tested on each supported gVisor.
@@ -85,7 +86,7 @@ func (*Protocol) ParseAddresses(ip []byte) (source, destination tcpip.Address) {
 // Close implements stack.NetworkProtocol. It sends the leaves of every NIC.
 func (p *Protocol) Close() {
 	p.closed.Store(true)
-	atOnce(p.nics.all(), (*NIC).shutDown)
+	AtOnce(p.nics.all(), (*NIC).shutDown)
 	p.innerProtocol.Close()
 }
 
@@ -100,11 +101,14 @@ func (p *Protocol) NIC(id tcpip.NICID) (*NIC, error) {
 	return nil, unknownNIC(id)
 }
 
+// Find is NIC for the way of a packet. It returns nil if there is none.
+func (p *Protocol) Find(id tcpip.NICID) *NIC { return p.nics.get(id) }
+
 // routeTo returns the NIC of the first route to a group, or zero. Unlike FindRoute,
 // it needs no address to send from.
 func (p *Protocol) routeTo(group addr.Addr) tcpip.NICID {
-	for _, route := range p.stack.GetRouteTable() {
-		if route.Destination.Contains(tcpip.AddrFrom16(group)) && p.stack.CheckNIC(route.NIC) {
+	for _, route := range p.Stack.GetRouteTable() {
+		if route.Destination.Contains(tcpip.AddrFrom16(group)) && p.Stack.CheckNIC(route.NIC) {
 			return route.NIC
 		}
 	}

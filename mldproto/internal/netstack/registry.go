@@ -24,7 +24,7 @@ func (r *registry) add(nic *NIC) {
 		r.byID, r.byName, r.names = map[tcpip.NICID]*NIC{}, map[string]*NIC{}, map[*NIC]string{}
 	}
 	r.byID[nic.id] = nic
-	r.fileLocked(nic, nic.link.Name())
+	r.fileLocked(nic, nic.egress.Name())
 }
 
 func (r *registry) remove(nic *NIC) {
@@ -70,7 +70,7 @@ func (r *registry) find(zone string) *NIC {
 	r.mu.RLock()
 	nic := r.byName[zone]
 	r.mu.RUnlock()
-	if nic != nil && nic.link.Name() == zone {
+	if nic != nil && nic.egress.Name() == zone {
 		return nic
 	}
 	if id, err := strconv.ParseInt(zone, 10, 32); err == nil {
@@ -83,7 +83,7 @@ func (r *registry) find(zone string) *NIC {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, nic := range r.byID {
-		if nic.link.Name() == zone {
+		if nic.egress.Name() == zone {
 			r.fileLocked(nic, zone)
 			return nic
 		}

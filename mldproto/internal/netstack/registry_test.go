@@ -26,7 +26,7 @@ func TestAZoneIsFoundWithoutASearch(t *testing.T) {
 	var r registry
 	asked := 0
 	for id := range tcpip.NICID(10_000) {
-		r.add(&NIC{id: id, link: &link{NetworkInterface: namedNIC{name: fmt.Sprint("eth", id), asked: &asked}}})
+		r.add(&NIC{id: id, egress: &egress{NetworkInterface: namedNIC{name: fmt.Sprint("eth", id), asked: &asked}}})
 	}
 	asked = 0
 	mldtest.Equal(t, "NICs", []tcpip.NICID{r.find("eth9999").id, r.find("5000").id}, []tcpip.NICID{9999, 5000})

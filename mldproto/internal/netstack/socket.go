@@ -21,8 +21,8 @@ var lastSocketID atomic.Uint64
 // Socket is one user's source filters, on any number of NICs. The filters
 // themselves are in each NIC's table, and go with it.
 type Socket struct {
-	protocol  *Protocol
-	id        filter.SocketID
+	Protocol  *Protocol
+	ID        filter.SocketID
 	admitsAll atomic.Bool
 
 	mu     sync.Mutex               // held during an edit, so that none follows Close
@@ -32,7 +32,7 @@ type Socket struct {
 
 // NewSocket returns a socket that listens to nothing.
 func (p *Protocol) NewSocket() *Socket {
-	return &Socket{protocol: p, id: filter.SocketID(lastSocketID.Add(1))}
+	return &Socket{Protocol: p, ID: filter.SocketID(lastSocketID.Add(1))}
 }
 
 // Edit makes a call on the socket's filter for a group. NIC zero stands for the
@@ -46,7 +46,7 @@ func (s *Socket) Edit(id tcpip.NICID, group addr.Addr, call node.SocketEdit) err
 	}
 	s.rememberLocked(nic.id)
 	defer nic.attached.release(group)
-	return nic.Try(func(n *node.Node, now sched.Time) error { return n.Edit(now, group, node.OnSocket(s.id, call)) })
+	return nic.Try(func(n *node.Node, now sched.Time) error { return n.Edit(now, group, node.OnSocket(s.ID, call)) })
 }
 
 // Filter returns the socket's filter for a group.
@@ -57,7 +57,7 @@ func (s *Socket) Filter(id tcpip.NICID, group addr.Addr) (filter.Filter, error) 
 	if err != nil {
 		return filter.Filter{}, err
 	}
-	return nic.node.Table.SocketFilter(s.id, group), nil
+	return nic.Table.SocketFilter(s.ID, group), nil
 }
 
 func (s *Socket) nicLocked(id tcpip.NICID, group addr.Addr) (*NIC, error) {
@@ -65,24 +65,24 @@ func (s *Socket) nicLocked(id tcpip.NICID, group addr.Addr) (*NIC, error) {
 		return nil, net.ErrClosed
 	}
 	if id != 0 {
-		return s.protocol.NIC(id)
+		return s.Protocol.NIC(id)
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.nics)) {
-		if nic, err := s.protocol.NIC(id); err == nil && nic.node.Table.SocketFilter(s.id, group).Listens() {
+		if nic, err := s.Protocol.NIC(id); err == nil && nic.Table.SocketFilter(s.ID, group).Listens() {
 			return nic, nil
 		}
 	}
-	if id = s.protocol.routeTo(group); id == 0 {
+	if id = s.Protocol.routeTo(group); id == 0 {
 		return nil, fmt.Errorf("%w: no route leads to the group, so name a NIC", ErrUnknownNIC)
 	}
-	return s.protocol.NIC(id)
+	return s.Protocol.NIC(id)
 }
 
 func (s *Socket) rememberLocked(id tcpip.NICID) {
 	if _, known := s.nics[id]; known {
 		return
 	}
-	nics := &s.protocol.nics
+	nics := &s.Protocol.nics
 	if s.nics == nil {
 		s.nics = map[tcpip.NICID]struct{}{}
 	} else if len(s.nics) > 2*nics.len() {
@@ -97,15 +97,16 @@ func (s *Socket) SetAdmitsAll(on bool) { s.admitsAll.Store(on) }
 // AdmitsAll returns what SetAdmitsAll set.
 func (s *Socket) AdmitsAll() bool { return s.admitsAll.Load() }
 
-// isChoosy reports whether the socket may refuse a datagram that its NIC takes.
-func (s *Socket) isChoosy() bool {
+// IsChoosy reports whether the socket may refuse a datagram that its NIC takes.
+func (s *Socket) IsChoosy() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.nics) > 0 || !s.AdmitsAll()
 }
 
-func (s *Socket) admits(nic *NIC, group, source addr.Addr) bool {
-	admitted, listening := nic.node.Table.SocketAdmits(s.id, group, source)
+// Admits reports whether the socket takes a datagram.
+func (s *Socket) Admits(nic *NIC, group, source addr.Addr) bool {
+	admitted, listening := nic.Table.SocketAdmits(s.ID, group, source)
 	return admitted || !listening && s.AdmitsAll()
 }
 
@@ -120,17 +121,17 @@ func (s *Socket) Close() (flush func(), err error) {
 	s.closed = true
 	var left []*NIC
 	for id := range s.nics {
-		if nic := s.protocol.nics.get(id); nic != nil && s.leaveAll(nic) {
+		if nic := s.Protocol.nics.get(id); nic != nil && s.leaveAll(nic) {
 			left = append(left, nic)
 		}
 	}
-	return func() { atOnce(left, (*NIC).flush) }, nil
+	return func() { AtOnce(left, (*NIC).Flush) }, nil
 }
 
 // leaveAll reports whether the socket had any filter on the NIC. It takes the
 // locks for one group at a time, so that traffic flows meanwhile.
 func (s *Socket) leaveAll(nic *NIC) bool {
-	groups, leave := nic.node.Table.SocketGroups(s.id), node.OnSocket(s.id, (*filter.Socket).Leave)
+	groups, leave := nic.Table.SocketGroups(s.ID), node.OnSocket(s.ID, (*filter.Socket).Leave)
 	for _, group := range groups {
 		_ = nic.edit(group, leave) // It fails only if not joined.
 	}

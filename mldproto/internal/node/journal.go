@@ -1,6 +1,8 @@
 package node
 
 import (
+	"slices"
+
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
 	"github.com/tapmld/tapmld/mldproto/internal/proxy"
@@ -9,22 +11,10 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
-// Drop is why a message was dropped: a [wire.Verdict], or one of the reasons
-// below, which take the node's state to tell. The zero value is none.
-type Drop uint8
-
-// The node's own reasons to drop a message.
-const (
-	NotForUs Drop = Drop(wire.Verdicts) + iota
-	WrongVersion
-	Own
-	Drops // how many values there are
-)
-
 // Traffic counts the messages that passed and those that did not.
 type Traffic struct {
 	Received, Sent Tally
-	Dropped        [Drops]uint64
+	Dropped        [len(wire.Drops)]uint64 // in the order of wire.Drops
 	WriteErrors    uint64
 }
 
@@ -36,35 +26,34 @@ type Sighting struct {
 	At     sched.Time
 	Type   wire.Type
 	Source addr.Addr
-	Reason Drop
+	Reason wire.Verdict
 }
 
-func sight(now sched.Time, m *wire.Message, reason Drop) Sighting {
+func sight(now sched.Time, m *wire.Message, reason wire.Verdict) Sighting {
 	return Sighting{now, m.Type, m.Src, reason}
 }
 
 // EventKind says which fields of an [Event] are set.
-type EventKind uint8
+type EventKind string
 
-// The kinds of event.
+// The kinds of event, which package mldproto describes.
 const (
-	Sent           EventKind = iota // Message
-	Received                        // Message
-	Dropped                         // Message and Reason
-	GroupChanged                    // Group and Filter, of this node
-	TableChanged                    // Group and Filter, of the router's table
-	VersionChanged                  // V1
-	AddressChanged                  // Address
-	RoleChanged                     // Role and the querier's Address
-	JoinRefused                     // Group, Filter and Refused
-	RouterStopped
+	Sent           EventKind = "sent"
+	Received       EventKind = "received"
+	Dropped        EventKind = "dropped"
+	GroupChanged   EventKind = "group"
+	TableChanged   EventKind = "table"
+	VersionChanged EventKind = "version"
+	AddressChanged EventKind = "address"
+	RoleChanged    EventKind = "role"
+	JoinRefused    EventKind = "refused"
 )
 
 // Event is a message or a change of state. The message is reused afterwards.
 type Event struct {
 	Kind    EventKind
 	Message *wire.Message
-	Reason  Drop
+	Reason  wire.Verdict
 	Group   addr.Addr
 	Filter  filter.Filter
 	V1      bool
@@ -73,10 +62,10 @@ type Event struct {
 	Refused proxy.Reason
 }
 
-// Watcher gets a node's events. It must not block, or call the node.
-type Watcher interface {
-	Notify(Event)
-	End()
+// Subscriber gets a node's events. Its functions must not block, or call the node.
+type Subscriber struct {
+	Notify func(Event)
+	End    func()
 }
 
 // Journal is what a node keeps only so that people can see into it.
@@ -84,29 +73,29 @@ type Journal struct {
 	traffic                     Traffic
 	lastQuery, lastDroppedQuery Sighting
 	warnings                    warnings
-	watchers                    map[Watcher]struct{}
-	v1                          bool // as last told to watchers
+	subscribers                 map[*Subscriber]struct{}
+	v1                          bool // as last told to subscribers
 }
 
 func newJournal(v1 bool, warn func(Warning)) *Journal {
-	return &Journal{warnings: warnings{report: warn}, watchers: map[Watcher]struct{}{}, v1: v1}
+	return &Journal{warnings: warnings{report: warn}, subscribers: map[*Subscriber]struct{}{}, v1: v1}
 }
 
-// Watch gives w the events from now on.
-func (j *Journal) Watch(w Watcher) { j.watchers[w] = struct{}{} }
+// Subscribe gives w the events from now on.
+func (j *Journal) Subscribe(w *Subscriber) { j.subscribers[w] = struct{}{} }
 
-// Unwatch ends w, unless it has ended.
-func (j *Journal) Unwatch(w Watcher) {
-	if _, ok := j.watchers[w]; ok {
-		delete(j.watchers, w)
+// Unsubscribe ends w, unless it has ended.
+func (j *Journal) Unsubscribe(w *Subscriber) {
+	if _, ok := j.subscribers[w]; ok {
+		delete(j.subscribers, w)
 		w.End()
 	}
 }
 
-// UnwatchAll ends every watcher.
-func (j *Journal) UnwatchAll() {
-	for w := range j.watchers {
-		j.Unwatch(w)
+// UnsubscribeAll ends every subscriber.
+func (j *Journal) UnsubscribeAll() {
+	for w := range j.subscribers {
+		j.Unsubscribe(w)
 	}
 }
 
@@ -114,10 +103,10 @@ func (j *Journal) UnwatchAll() {
 func (j *Journal) Warn(now sched.Time, w Warning) { j.warnings.add(now, w) }
 
 // watched spares callers the building of an event that nobody would get.
-func (j *Journal) watched() bool { return len(j.watchers) > 0 }
+func (j *Journal) watched() bool { return len(j.subscribers) > 0 }
 
 func (j *Journal) emit(ev Event) {
-	for w := range j.watchers {
+	for w := range j.subscribers {
 		w.Notify(ev)
 	}
 }
@@ -141,12 +130,12 @@ func (j *Journal) passed(kind EventKind, m *wire.Message) {
 	}
 }
 
-func (j *Journal) dropped(now sched.Time, m *wire.Message, reason Drop) {
-	j.traffic.Dropped[reason]++
+func (j *Journal) dropped(now sched.Time, m *wire.Message, reason wire.Verdict) {
+	j.traffic.Dropped[slices.Index(wire.Drops[:], reason)]++
 	j.emit(Event{Kind: Dropped, Message: m, Reason: reason})
 	// Hosts report from :: whenever they start, and hubs repeat everything. But a
 	// querier that we refuse means that our groups will time out.
-	if m.Type.IsQuery() && reason != NotForUs && reason != Own {
+	if m.Type.IsQuery() && reason != wire.NotForUs && reason != wire.Own {
 		j.lastDroppedQuery = sight(now, m, reason)
 		j.Warn(now, Warning{Kind: warnQueryDropped, From: m.Src, Reason: reason})
 	}

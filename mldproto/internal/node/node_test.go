@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -77,7 +78,7 @@ func TestAJoinIsReportedAndAQueryAnswered(t *testing.T) {
 	mldtest.Equal(t, "for us", r.Receive(r.now, mldtest.Message("Q(H)"), wire.Valid), false)
 	r.wait(time.Second).Want(t, "IS_EX(G)")
 	c := r.Counters()
-	mldtest.Equal(t, "counted", []uint64{c.Received.Queries, c.Dropped[NotForUs], c.Sent.Reports}, []uint64{1, 1, 3})
+	mldtest.Equal(t, "counted", []uint64{c.Received.Queries, c.Dropped[slices.Index(wire.Drops[:], wire.NotForUs)], c.Sent.Reports}, []uint64{1, 1, 3})
 }
 
 func TestTheRolesHearEachOther(t *testing.T) {

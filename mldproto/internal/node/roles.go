@@ -28,7 +28,7 @@ type roles struct {
 // receive is [Node.Receive].
 func (r *roles) receive(now sched.Time, m *wire.Message, verdict wire.Verdict) bool {
 	if verdict != wire.Valid {
-		r.journal.dropped(now, m, Drop(verdict))
+		r.journal.dropped(now, m, verdict)
 		return false
 	}
 	// §5.1.15: a message is for us if it is sent to any address of ours. A router
@@ -37,12 +37,12 @@ func (r *roles) receive(now sched.Time, m *wire.Message, verdict wire.Verdict) b
 	overheard := r.router != nil && m.Dst.IsMulticast()
 	switch {
 	case slices.Contains(r.addresses.usable, m.Src): // The link has handed it back.
-		r.journal.dropped(now, m, Own)
+		r.journal.dropped(now, m, wire.Own)
 		r.hairpin.Store(true)
 	case !ours && !overheard && m.Type.IsQuery():
-		r.journal.dropped(now, m, NotForUs)
+		r.journal.dropped(now, m, wire.NotForUs)
 	case !r.knowsVersion(m):
-		r.journal.dropped(now, m, WrongVersion)
+		r.journal.dropped(now, m, wire.WrongVersion)
 	default:
 		r.journal.passed(Received, m)
 		if ours || overheard {
@@ -69,7 +69,7 @@ func (r *roles) tellListener(now sched.Time, m *wire.Message) {
 	switch {
 	case !r.listenerTakes(m):
 	case m.Type.IsQuery():
-		r.journal.lastQuery = sight(now, m, 0)
+		r.journal.lastQuery = sight(now, m, wire.Valid)
 		r.listener.HandleQuery(now, m)
 	case m.Type == wire.ReportV1:
 		r.listener.HandleReportV1(now, m.Group)

@@ -51,6 +51,7 @@ func newRouter(config RouterConfig, stats *router.Stats, journal *Journal, joins
 		onlyV1:    config.V1,
 		refuseV1:  config.RefuseV1,
 		joins:     joins,
+		status:    router.Status{Role: router.Waiting},
 		journal:   journal,
 		followers: map[*Follower]struct{}{},
 		machine:   router.New(config.Config, stats),
@@ -171,7 +172,7 @@ func (r *Router) stop() {
 	for f := range r.followers {
 		f.wake()
 	}
-	r.journal.emit(Event{Kind: RouterStopped})
+	r.journal.emit(Event{Kind: RoleChanged, Role: router.Stopped})
 }
 
 // step runs f, which changes the machine, and tells of what changed.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
+	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
 // warningInterval is the least time between two warnings of a kind.
@@ -47,7 +48,7 @@ func (k WarningKind) IsError() bool { return k == warnOlderQuerierSSM }
 type Warning struct {
 	Kind       WarningKind
 	From       addr.Addr
-	Reason     Drop
+	Reason     wire.Verdict
 	Err        error
 	Suppressed int // how many of its kind were left out before it
 }

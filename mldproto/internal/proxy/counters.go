@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -8,38 +9,38 @@ import (
 )
 
 // Reason is why a packet was dropped or a join was refused.
-type Reason uint8
+type Reason string
 
-// The reasons.
+// The reasons, which package mldproto describes.
 const (
-	None Reason = iota
-	Unwanted
-	BadPacket
-	BadSource
-	HopLimit
-	Looped
-	NotQuerier
-	TooBig
-	QueueFull
-	LinkDown
-	WriteFailed
-	OutOfScope
-	Denied
-	GroupLimit
-	Reasons // how many values there are
+	None        Reason = ""
+	Unwanted    Reason = "unwanted"
+	BadPacket   Reason = "malformed"
+	BadSource   Reason = "source"
+	HopLimit    Reason = "hop_limit"
+	Looped      Reason = "looped"
+	NotQuerier  Reason = "not_querier"
+	TooBig      Reason = "too_big"
+	QueueFull   Reason = "queue_full"
+	LinkDown    Reason = "link_down"
+	WriteFailed Reason = "write_error"
+	OutOfScope  Reason = "scope"
+	Denied      Reason = "denied"
+	GroupLimit  Reason = "group_limit"
 )
 
-// IsForPackets reports whether a packet can be dropped for r.
-func (r Reason) IsForPackets() bool { return None < r && r < GroupLimit }
-
-// IsForJoins reports whether a join can be refused for r.
-func (r Reason) IsForJoins() bool { return r >= OutOfScope }
+// The reasons for which a packet can be dropped, the commonest first, and a join refused.
+var (
+	PacketReasons = [...]Reason{Unwanted, QueueFull, NotQuerier, HopLimit, BadSource, BadPacket, Looped, TooBig, LinkDown, WriteFailed, OutOfScope, Denied}
+	JoinReasons   = [...]Reason{OutOfScope, Denied, GroupLimit}
+)
 
 // Counters is what has happened on one link. It is safe for concurrent use.
 type Counters struct {
 	Received, Forwarded, ForwardedBytes, TooBigSent atomic.Uint64
 
-	dropped, refused [Reasons]atomic.Uint64
+	dropped [len(PacketReasons)]atomic.Uint64
+	refused [len(JoinReasons)]atomic.Uint64
 
 	mu   sync.Mutex
 	last Sighting
@@ -52,7 +53,9 @@ type Sighting struct {
 }
 
 // Drop counts packets.
-func (c *Counters) Drop(reason Reason, packets int) { c.dropped[reason].Add(uint64(packets)) }
+func (c *Counters) Drop(reason Reason, packets int) {
+	c.dropped[slices.Index(PacketReasons[:], reason)].Add(uint64(packets))
+}
 
 // dropArrival counts a packet from the link, and remembers it for people to see.
 func (c *Counters) dropArrival(reason Reason, p *Packet) {
@@ -70,7 +73,11 @@ func (c *Counters) LastDrop() Sighting {
 }
 
 // Dropped returns how many packets were dropped for a reason.
-func (c *Counters) Dropped(reason Reason) uint64 { return c.dropped[reason].Load() }
+func (c *Counters) Dropped(reason Reason) uint64 {
+	return c.dropped[slices.Index(PacketReasons[:], reason)].Load()
+}
 
 // Refused returns how many joins were refused for a reason.
-func (c *Counters) Refused(reason Reason) uint64 { return c.refused[reason].Load() }
+func (c *Counters) Refused(reason Reason) uint64 {
+	return c.refused[slices.Index(JoinReasons[:], reason)].Load()
+}

@@ -19,21 +19,21 @@ type DownstreamConfig struct {
 // Downstream is a link with a router (§2.2), and decides how much of the router's table
 // it is granted. It keeps no copy of that table, and looks only at what has changed. Its
 // caller makes one call at a time, during which the table stays as it is.
-type Downstream[P any] struct {
-	*Link[P]
+type Downstream[L any] struct {
+	*Interface[L]
 	Backlog Backlog
 
 	config  DownstreamConfig
 	table   *router.Router
-	joins   addr.Map[join[P]]
+	joins   addr.Map[join[L]]
 	counted int                // joins that MaxGroups bounds
 	waiting addr.Map[struct{}] // joins that a limit has refused
 }
 
 // join is what has been decided about a group that is wanted or static.
-type join[P any] struct {
+type join[L any] struct {
 	grant
-	record  *record[P]          // nil while the link gets nothing
+	record  *record[L]          // nil while the link gets nothing
 	denied  *addr.Map[struct{}] // the router's sources that the policy does not permit
 	paid    int64               // for the sources that the policy adds
 	refused Reason              // in whole or in part
@@ -41,8 +41,8 @@ type join[P any] struct {
 }
 
 // StartDownstream makes l a downstream link with its static joins, for an empty table.
-func (l *Link[P]) StartDownstream(config DownstreamConfig, table *router.Router) *Downstream[P] {
-	d := &Downstream[P]{Link: l, config: config, table: table}
+func (l *Interface[L]) StartDownstream(config DownstreamConfig, table *router.Router) *Downstream[L] {
+	d := &Downstream[L]{Interface: l, config: config, table: table}
 	for group := range config.Static {
 		d.decide(router.Change{Group: group})
 	}
@@ -50,13 +50,13 @@ func (l *Link[P]) StartDownstream(config DownstreamConfig, table *router.Router)
 }
 
 // SetQuerier applies the rule of §3 that only the querier forwards.
-func (d *Downstream[P]) SetQuerier(querier bool) {
+func (d *Downstream[L]) SetQuerier(querier bool) {
 	d.forwarding.Store(querier || d.config.AlwaysForward)
 }
 
 // Changed follows a change of the router's table. It returns why the group is refused,
 // in whole or in part, unless it was refused for the same reason before.
-func (d *Downstream[P]) Changed(c router.Change) Reason {
+func (d *Downstream[L]) Changed(c router.Change) Reason {
 	if c.Group.Scope() <= addr.LinkScope && !d.proxy.config.reflects(c.Group) {
 		return None
 	}
@@ -70,15 +70,15 @@ func (d *Downstream[P]) Changed(c router.Change) Reason {
 	if refused == None || refused == was {
 		return None
 	}
-	d.Counters.refused[refused].Add(1)
+	d.Counters.refused[slices.Index(JoinReasons[:], refused)].Add(1)
 	return refused
 }
 
-func (d *Downstream[P]) isFull() bool {
+func (d *Downstream[L]) isFull() bool {
 	return d.config.MaxGroups > 0 && d.counted >= d.config.MaxGroups
 }
 
-func (d *Downstream[P]) decide(c router.Change) Reason {
+func (d *Downstream[L]) decide(c router.Change) Reason {
 	group := c.Group
 	j, _ := d.joins.Put(group)
 	if j.counted {
@@ -123,7 +123,7 @@ func (d *Downstream[P]) decide(c router.Change) Reason {
 	return refused
 }
 
-func (d *Downstream[P]) noteDenied(j *join[P], c router.Change) {
+func (d *Downstream[L]) noteDenied(j *join[L], c router.Change) {
 	for _, source := range c.Sources {
 		switch {
 		case d.policy.permits(source, c.Group):
@@ -140,7 +140,7 @@ func (d *Downstream[P]) noteDenied(j *join[P], c router.Change) {
 
 // judgeAnySource reports whether the policy permits some of a join in EXCLUDE mode, and
 // whether it denies some. The sources are those that the policy names.
-func (d *Downstream[P]) judgeAnySource(group addr.Addr, sources []addr.Addr) (permitted, denied bool) {
+func (d *Downstream[L]) judgeAnySource(group addr.Addr, sources []addr.Addr) (permitted, denied bool) {
 	open := d.policy.isOpen(group)
 	exception := slices.ContainsFunc(sources, func(source addr.Addr) bool {
 		return d.table.Wants(source, group) && d.policy.permits(source, group) != open
@@ -149,7 +149,7 @@ func (d *Downstream[P]) judgeAnySource(group addr.Addr, sources []addr.Addr) (pe
 }
 
 // pay reports whether the link's account covers so many sources that no Report named.
-func (d *Downstream[P]) pay(j *join[P], sources int) bool {
+func (d *Downstream[L]) pay(j *join[L], sources int) bool {
 	due := router.SourceCost*int64(sources) - j.paid
 	if due < 0 {
 		d.Account.Give(-due)
@@ -161,14 +161,14 @@ func (d *Downstream[P]) pay(j *join[P], sources int) bool {
 }
 
 // Remove ends the link's forwarding. Only calls of Purge may follow.
-func (d *Downstream[P]) Remove() {
+func (d *Downstream[L]) Remove() {
 	d.forwarding.Store(false)
 	d.removed.Store(true)
 }
 
 // Purge takes one of a removed link's groups out of the database. It returns false once
 // there is none, and the link holds no more memory.
-func (d *Downstream[P]) Purge() bool {
+func (d *Downstream[L]) Purge() bool {
 	group, j, ok := d.joins.Last()
 	if !ok {
 		d.table, d.waiting = nil, addr.Map[struct{}]{}
@@ -190,7 +190,7 @@ type GroupView struct {
 }
 
 // Groups yields each group that is wanted or static, in no set order.
-func (d *Downstream[P]) Groups() iter.Seq2[addr.Addr, GroupView] {
+func (d *Downstream[L]) Groups() iter.Seq2[addr.Addr, GroupView] {
 	return func(yield func(addr.Addr, GroupView) bool) {
 		for group, j := range d.joins.All() {
 			mode, listed := filter.Include, filter.Named

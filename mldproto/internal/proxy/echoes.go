@@ -17,7 +17,7 @@ const (
 var echoSeed = maphash.MakeSeed()
 
 // Echoes knows our own packets again when a link hands them back, as a hairpin
-// port does. Forwarding one would double it, and reflecting one might never end.
+// link does. Forwarding one would double it, and reflecting one might never end.
 // The zero value expects none.
 type Echoes struct {
 	account *budget.Account

@@ -15,7 +15,7 @@ type grant struct {
 }
 
 // listing returns how the link lists a source under a grant.
-func (d *Downstream[P]) listing(source, group addr.Addr, g grant) filter.Listing {
+func (d *Downstream[L]) listing(source, group addr.Addr, g grant) filter.Listing {
 	got := d.policy.restrict(source, group, demand{g.admitted && d.table.Wants(source, group), d.table.Names(source, group)})
 	if static := d.config.Static[group]; static.Admits(source) {
 		got = demand{true, got.named || static.Mode == filter.Include}
@@ -24,7 +24,7 @@ func (d *Downstream[P]) listing(source, group addr.Addr, g grant) filter.Listing
 }
 
 // listable returns the sources that a grant may list, some perhaps twice.
-func (d *Downstream[P]) listable(group addr.Addr, g grant) []addr.Addr {
+func (d *Downstream[L]) listable(group addr.Addr, g grant) []addr.Addr {
 	sources := slices.Clone(d.config.Static[group].Sources)
 	if g.admitted {
 		sources = slices.AppendSeq(sources, d.table.Sources(group))
@@ -37,7 +37,7 @@ func (d *Downstream[P]) listable(group addr.Addr, g grant) []addr.Addr {
 
 // regrant brings the database up to date with a grant, and with the sources that have
 // changed. It adds before it takes away, so that no packet is missed in between.
-func (d *Downstream[P]) regrant(group addr.Addr, j *join[P], g grant, sources []addr.Addr) {
+func (d *Downstream[L]) regrant(group addr.Addr, j *join[L], g grant, sources []addr.Addr) {
 	old := j.grant
 	_, isStatic := d.config.Static[group]
 	gets := g.admitted || isStatic
@@ -54,16 +54,16 @@ func (d *Downstream[P]) regrant(group addr.Addr, j *join[P], g grant, sources []
 	var unnamed []filter.Listed
 	for _, source := range sources {
 		if listing := d.listing(source, group, g); listing == filter.Named {
-			j.record.list(d.Link, source, listing)
+			j.record.list(d.Interface, source, listing)
 		} else {
 			unnamed = append(unnamed, filter.Listed{Source: source, Listing: listing})
 		}
 	}
 	if g.anySource != old.anySource {
-		sources = append(sources, j.record.setAnySource(d.Link, blockedOf(g, unnamed))...)
+		sources = append(sources, j.record.setAnySource(d.Interface, blockedOf(g, unnamed))...)
 	}
 	for _, l := range unnamed {
-		j.record.list(d.Link, l.Source, l.Listing)
+		j.record.list(d.Interface, l.Source, l.Listing)
 	}
 
 	d.Backlog.add(News{group, sources, g.anySource != old.anySource})

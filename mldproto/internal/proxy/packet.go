@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
 // Kind is what a packet holds, as far as a proxy cares.
@@ -29,68 +30,20 @@ type Packet struct {
 // IsReflected reports whether the packet is copied unchanged, if at all.
 func (p *Packet) IsReflected() bool { return p.Group.Scope() == addr.LinkScope }
 
-const (
-	headerSize = 40
+const headerSize, protocolICMPv6 = 40, 58
 
-	nextHopByHop       = 0
-	nextRouting        = 43
-	nextFragment       = 44
-	nextAuthentication = 51
-	nextICMPv6         = 58
-	nextDestOptions    = 60
-)
-
-// Inspect reads an IPv6 packet that has at least its fixed header.
+// Inspect reads an IPv6 packet that has at least its fixed header. No extension header can
+// hide a control message from it.
 func Inspect(b []byte) Packet {
-	p := Packet{addr.Addr(b[8:]), addr.Addr(b[24:]), headerSize + int(binary.BigEndian.Uint16(b[4:])), b[7], Malformed}
-	if b[0]>>4 == 6 && p.Size <= len(b) {
-		p.Kind = kindOf(b[6], b[headerSize:p.Size])
+	p := Packet{addr.Addr(b[8:]), addr.Addr(b[24:]), headerSize + int(binary.BigEndian.Uint16(b[4:])), b[7], Data}
+	h := wire.ReadHeaders(b)
+	switch t, icmp := h.ICMPType(); {
+	case h.Broken || h.Truncated || h.Misplaced || h.Protocol == protocolICMPv6 && len(h.Payload) < 4:
+		p.Kind = Malformed
+	case icmp && t < 128:
+		p.Kind = ICMPError
+	case 130 <= t && t <= 137, t == 143:
+		p.Kind = Control
 	}
 	return p
-}
-
-// kindOf walks the extension headers, all of which must be in the first fragment
-// (RFC 8200 §4.5). So none can hide a control message.
-func kindOf(next byte, rest []byte) Kind {
-	for first := true; ; first = false {
-		switch next {
-		case nextICMPv6:
-			return kindOfICMP(rest)
-		case nextHopByHop, nextRouting, nextFragment, nextAuthentication, nextDestOptions:
-		default:
-			return Data
-		}
-		size := extensionSize(next, rest)
-		if len(rest) < size || next == nextHopByHop && !first {
-			return Malformed
-		}
-		if next == nextFragment && binary.BigEndian.Uint16(rest[2:])>>3 != 0 {
-			return Data // It is of no use without the first.
-		}
-		next, rest = rest[0], rest[size:]
-	}
-}
-
-func extensionSize(kind byte, b []byte) int {
-	switch {
-	case len(b) < 2 || kind == nextFragment:
-		return 8
-	case kind == nextAuthentication:
-		return 8 + 4*int(b[1])
-	default:
-		return 8 + 8*int(b[1])
-	}
-}
-
-func kindOfICMP(message []byte) Kind {
-	switch {
-	case len(message) < 4:
-		return Malformed
-	case message[0] < 128:
-		return ICMPError
-	case 130 <= message[0] && message[0] <= 137, message[0] == 143:
-		return Control
-	default:
-		return Data
-	}
 }

@@ -3,8 +3,8 @@
 // section numbers refer to RFC 4605.
 //
 // It does no I/O, starts no goroutine, reads no clock and knows nothing of
-// netstack. Its caller ties a port of type P to each link, and gets ports back from
-// [Link.Route]. No lock is taken under another.
+// netstack. Its caller ties its own link, of type L, to each interface, and gets links
+// back from [Interface.Route]. No lock is taken under another.
 package proxy
 
 import (
@@ -22,20 +22,20 @@ type Config struct {
 }
 
 // Proxy is what the links have in common.
-type Proxy[P any] struct {
+type Proxy[L any] struct {
 	config     Config
-	database   database[P]
-	upstream   atomic.Pointer[Link[P]]
+	database   database[L]
+	upstream   atomic.Pointer[Interface[L]]
 	lastPolicy atomic.Pointer[policy] // All peers of a hub have the same.
 	lastID     atomic.Uint64
 }
 
 // New returns a proxy with no links.
-func New[P any](config Config) *Proxy[P] { return &Proxy[P]{config: config} }
+func New[L any](config Config) *Proxy[L] { return &Proxy[L]{config: config} }
 
 // MappedSources returns the sources that an any-source join of group stands for,
 // or nil if it stands for itself.
-func (p *Proxy[P]) MappedSources(group addr.Addr) []addr.Addr {
+func (p *Proxy[L]) MappedSources(group addr.Addr) []addr.Addr {
 	if !p.config.routes(group) {
 		return nil
 	}

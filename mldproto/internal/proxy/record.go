@@ -13,37 +13,37 @@ import (
 // record is the links that get one group. A link that neither names a packet's source
 // nor takes any source is never looked at. Its lock is held for one source at a time,
 // so a packet does not wait for a long list to change.
-type record[P any] struct {
+type record[L any] struct {
 	holders int // under the database's lock
 
 	mu        sync.RWMutex
-	named     addr.Map[*links[P]] // by source
-	anySource []excluder[P]       // sorted by link
+	named     addr.Map[*interfaces[L]] // by source
+	anySource []excluder[L]            // sorted by link
 }
 
-// links is sorted. Most sources have one link, and then share its own list of one.
-type links[P any] []*Link[P]
+// interfaces is sorted. Most sources have one link, and then share its own list of one.
+type interfaces[L any] []*Interface[L]
 
 // excluder is a link that gets any source but those that it blocks.
-type excluder[P any] struct {
-	link    *Link[P]
+type excluder[L any] struct {
+	link    *Interface[L]
 	blocked *addr.Map[struct{}]
 }
 
-func (ls *links[P]) search(l *Link[P]) (int, bool) {
+func (ls *interfaces[L]) search(l *Interface[L]) (int, bool) {
 	if ls == nil {
 		return 0, false
 	}
-	return slices.BinarySearchFunc(*ls, l, func(a, b *Link[P]) int { return cmp.Compare(a.id, b.id) })
+	return slices.BinarySearchFunc(*ls, l, func(a, b *Interface[L]) int { return cmp.Compare(a.id, b.id) })
 }
 
-func (r *record[P]) searchLocked(l *Link[P]) (int, bool) {
-	return slices.BinarySearchFunc(r.anySource, l, func(a excluder[P], b *Link[P]) int { return cmp.Compare(a.link.id, b.id) })
+func (r *record[L]) searchLocked(l *Interface[L]) (int, bool) {
+	return slices.BinarySearchFunc(r.anySource, l, func(a excluder[L], b *Interface[L]) int { return cmp.Compare(a.link.id, b.id) })
 }
 
 // links yields each link that gets a source once, with the lock held. A nil record has none.
-func (r *record[P]) links(source addr.Addr) iter.Seq[*Link[P]] {
-	return func(yield func(*Link[P]) bool) {
+func (r *record[L]) links(source addr.Addr) iter.Seq[*Interface[L]] {
+	return func(yield func(*Interface[L]) bool) {
 		if r == nil {
 			return
 		}
@@ -66,7 +66,7 @@ func (r *record[P]) links(source addr.Addr) iter.Seq[*Link[P]] {
 }
 
 // list sets one link's listing of a source. It can block only if it takes any source.
-func (r *record[P]) list(l *Link[P], source addr.Addr, listing filter.Listing) {
+func (r *record[L]) list(l *Interface[L], source addr.Addr, listing filter.Listing) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if i, ok := r.searchLocked(l); ok && listing == filter.Blocked {
@@ -97,12 +97,12 @@ func (r *record[P]) list(l *Link[P], source addr.Addr, listing filter.Listing) {
 
 // setAnySource has a link begin to take any source but those blocked, or with nil end
 // that. It returns the sources that all such links may have begun or ceased to block.
-func (r *record[P]) setAnySource(l *Link[P], blocked *addr.Map[struct{}]) []addr.Addr {
+func (r *record[L]) setAnySource(l *Interface[L], blocked *addr.Map[struct{}]) []addr.Addr {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	before := r.blockedLocked(nil)
 	if i, _ := r.searchLocked(l); blocked != nil {
-		r.anySource = slices.Insert(r.anySource, i, excluder[P]{l, blocked})
+		r.anySource = slices.Insert(r.anySource, i, excluder[L]{l, blocked})
 	} else {
 		r.anySource = without(r.anySource, i)
 	}
@@ -111,7 +111,7 @@ func (r *record[P]) setAnySource(l *Link[P], blocked *addr.Map[struct{}]) []addr
 
 // blockedLocked appends a list that has all sources that every link blocks. Any one
 // link's list will do, so it takes the shorter of two.
-func (r *record[P]) blockedLocked(sources []addr.Addr) []addr.Addr {
+func (r *record[L]) blockedLocked(sources []addr.Addr) []addr.Addr {
 	if len(r.anySource) == 0 {
 		return sources
 	}
@@ -124,19 +124,19 @@ func (r *record[P]) blockedLocked(sources []addr.Addr) []addr.Addr {
 
 // demand returns what the links together ask of a source, and whether any of them takes
 // any source. A nil record asks for nothing.
-func (r *record[P]) demand(source addr.Addr) (_ demand, anySource bool) {
+func (r *record[L]) demand(source addr.Addr) (_ demand, anySource bool) {
 	if r == nil {
 		return demand{}, false
 	}
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	named := r.named.Get(source) != nil
-	wants := func(e excluder[P]) bool { return e.blocked.Get(source) == nil }
+	wants := func(e excluder[L]) bool { return e.blocked.Get(source) == nil }
 	return demand{named || slices.ContainsFunc(r.anySource, wants), named}, len(r.anySource) > 0
 }
 
 // sources returns all that the links together may list.
-func (r *record[P]) sources() []addr.Addr {
+func (r *record[L]) sources() []addr.Addr {
 	if r == nil {
 		return nil
 	}

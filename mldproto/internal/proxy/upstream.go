@@ -9,24 +9,24 @@ import (
 
 // Upstream is the link towards the root (§2.1). A proxy has one at a time, whose
 // caller makes one call at a time.
-type Upstream[P any] struct{ *Link[P] }
+type Upstream[L any] struct{ *Interface[L] }
 
 // StartUpstream makes l the upstream link. It returns the groups to [Upstream.Read]
 // in whole. Any later change is in the news of its link.
-func (l *Link[P]) StartUpstream() (*Upstream[P], []addr.Addr) {
+func (l *Interface[L]) StartUpstream() (*Upstream[L], []addr.Addr) {
 	l.forwarding.Store(true)
 	l.proxy.upstream.Store(l)
-	return &Upstream[P]{l}, l.proxy.database.all()
+	return &Upstream[L]{l}, l.proxy.database.all()
 }
 
 // Whole returns the news of a group, for a link that knows nothing of it.
-func (u *Upstream[P]) Whole(group addr.Addr) News {
+func (u *Upstream[L]) Whole(group addr.Addr) News {
 	return News{group, u.proxy.database.get(group).sources(), true}
 }
 
 // Read returns what to ask for now of what the news is about: whether any source of the
 // group, and which of its sources. So the order in which news comes does not matter.
-func (u *Upstream[P]) Read(n News) (anySource bool, sources []filter.Listed) {
+func (u *Upstream[L]) Read(n News) (anySource bool, sources []filter.Listed) {
 	if n.Group.Scope() <= addr.LinkScope {
 		return false, nil
 	}
@@ -43,7 +43,7 @@ func (u *Upstream[P]) Read(n News) (anySource bool, sources []filter.Listed) {
 }
 
 // Remove takes the link out of the proxy. No call may follow.
-func (u *Upstream[P]) Remove() {
+func (u *Upstream[L]) Remove() {
 	u.forwarding.Store(false)
 	u.proxy.upstream.Store(nil)
 	u.Account.Close()

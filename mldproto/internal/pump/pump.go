@@ -43,15 +43,15 @@ type Machine interface {
 	Settle() func()
 }
 
-// Link is where a [Pump] writes. It is called with no lock held, and may block.
-type Link interface {
+// Writer is where a [Pump] writes. It is called with no lock held, and may block.
+type Writer interface {
 	MTU() uint32
 	Write(packet []byte) error
 }
 
 // Pump is safe for concurrent use.
 type Pump struct {
-	link Link
+	link Writer
 
 	mu      sync.Mutex
 	machine Machine
@@ -64,7 +64,7 @@ type Pump struct {
 }
 
 // New returns a pump, which does nothing until the first call of Do.
-func New(machine Machine, link Link, clock tcpip.Clock) *Pump {
+func New(machine Machine, link Writer, clock tcpip.Clock) *Pump {
 	p := &Pump{link: link, machine: machine}
 	p.timer = timer{clock: clock, origin: clock.NowMonotonic(), fire: func() { p.work(nil) }, at: sched.Never}
 	return p

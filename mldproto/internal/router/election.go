@@ -11,13 +11,14 @@ import (
 )
 
 // Role is a router's standing in the election.
-type Role uint8
+type Role string
 
 // The roles.
 const (
-	Waiting Role = iota // for a link-local address to query from
-	Querier
-	NonQuerier
+	Waiting    Role = "waiting" // for a link-local address to query from
+	Querier    Role = "querier"
+	NonQuerier Role = "non-querier"
+	Stopped    Role = "stopped"
 )
 
 // Status is the outcome of the election so far.

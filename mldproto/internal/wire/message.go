@@ -90,10 +90,12 @@ const (
 
 // Next Header values, ICMPv6 types and option types.
 const (
-	nextHopByHop    = 0
-	nextFragment    = 44
-	nextICMPv6      = 58
-	nextDestOptions = 60
+	nextHopByHop       = 0
+	nextRouting        = 43
+	nextFragment       = 44
+	nextAuthentication = 51
+	nextICMPv6         = 58
+	nextDestOptions    = 60
 
 	icmpQuery    = 130
 	icmpReportV1 = 131

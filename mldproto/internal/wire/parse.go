@@ -8,44 +8,49 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 )
 
-// Verdict is what [Message.Parse] makes of a packet.
-type Verdict uint8
+// Verdict is what [Message.Parse], and then a node, make of a packet.
+type Verdict string
 
-// Every verdict between NotMLD and Verdicts is a reason to drop an MLD message.
+// Each verdict but the first two is a reason to drop an MLD message.
 const (
-	Valid             Verdict = iota
-	NotMLD                    // some other packet
-	BadLength                 // cut short, or a Query of 25 to 27 octets (§8.1)
-	BadOptions                // extension headers that IPv6 itself refuses
-	Fragmented                // MLD splits messages itself (§5.2.15)
-	BadChecksum               // §5.1.2, §5.2.2
-	BadHopLimit               // §6.2, §7.4, §7.6
-	NoRouterAlert             // the same
-	BadSource                 // not link-local (§5.1.14, §5.2.13)
-	UnspecifiedSource         // a Report or Done from :: (§5.2.13, RFC 3590 §4)
-	BadGroup                  // not multicast, or a General Query with sources
-	Verdicts                  // how many there are
+	Valid             Verdict = ""
+	NotMLD            Verdict = "not MLD"
+	BadLength         Verdict = "length" // §8.1
+	BadOptions        Verdict = "options"
+	Fragmented        Verdict = "fragment"           // MLD splits messages itself (§5.2.15)
+	BadChecksum       Verdict = "checksum"           // §5.1.2, §5.2.2
+	BadHopLimit       Verdict = "hop_limit"          // §6.2, §7.4, §7.6
+	NoRouterAlert     Verdict = "router_alert"       // the same
+	BadSource         Verdict = "source"             // §5.1.14, §5.2.13
+	UnspecifiedSource Verdict = "unspecified_source" // §5.2.13, RFC 3590 §4
+	BadGroup          Verdict = "group"
+	NotForUs          Verdict = "not_for_us" // This and the rest take a node's state to tell.
+	WrongVersion      Verdict = "version"
+	Own               Verdict = "own"
 )
+
+// Drops is all those reasons.
+var Drops = [...]Verdict{BadLength, BadOptions, Fragmented, BadChecksum, BadHopLimit, NoRouterAlert, BadSource, UnspecifiedSource, BadGroup, NotForUs, WrongVersion, Own}
 
 // Parse reads an IPv6 packet into m and validates it. Unless the verdict is
 // [NotMLD], m holds the type, the addresses and whatever else could be read.
 // Records of unknown type are kept, auxiliary data and extra octets are not.
 func (m *Message) Parse(packet []byte) Verdict {
-	e, ok := open(packet)
-	if !ok {
+	e := ReadHeaders(packet)
+	if !e.isMLD() {
 		return NotMLD
 	}
-	complete := m.decode(e.body)
+	complete := m.decode(e.Payload)
 	m.Src, m.Dst = addr.Addr(packet[8:]), addr.Addr(packet[24:])
 
 	switch {
 	case e.fragmented:
 		return Fragmented
-	case e.truncated || !complete:
+	case e.Truncated || !complete:
 		return BadLength
-	case e.badOptions:
+	case e.badOptions || e.Misplaced:
 		return BadOptions
-	case checksum(packet, e.body) != 0:
+	case checksum(packet, e.Payload) != 0:
 		return BadChecksum
 	case packet[7] != 1:
 		return BadHopLimit

@@ -1,4 +1,4 @@
-package netstack
+package udp
 
 import (
 	"slices"
@@ -7,33 +7,15 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
-	"gvisor.dev/gvisor/pkg/tcpip/ports"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
-// place is an entry of netstack's demultiplexer.
-type place struct {
-	id     stack.TransportEndpointID
-	flags  ports.Flags
-	device tcpip.NICID // zero for any
-}
-
-// matches reports whether the demultiplexer gives the place a datagram to its port.
-func (p *place) matches(h *Heading) bool {
-	id := &p.id
-	return (id.LocalAddress.Len() == 0 || id.LocalAddress == tcpip.AddrFrom16(h.Destination)) &&
-		(id.RemoteAddress.Len() == 0 && id.RemotePort == 0 || id.RemoteAddress == tcpip.AddrFrom16(h.Source) && id.RemotePort == h.SourcePort) &&
-		(p.device == 0 || p.device == h.NIC)
-}
-
-// portIndex knows, for each UDP port, the gates that multicast can reach. The
-// zero value is empty.
+// portIndex knows, for each UDP port, the gates that multicast can reach. A nil
+// index, as a stack with netstack's own UDP has, keeps nothing.
 type portIndex struct {
-	// complete is set as the stack is made, if its UDP is ours.
-	complete bool
-
 	// hasStrangers is set once a handler has taken multicast, as that of a
 	// udp.Forwarder does. It may have made an endpoint for that one flow.
 	hasStrangers atomic.Bool
@@ -49,11 +31,8 @@ type portGates struct {
 	odd []*gate // those that are not plain
 }
 
-// isPlain reports whether the gate's filters alone tell which multicast it may take.
-func (g *gate) isPlain() bool { return g.owner.inbox != nil && g.device == 0 }
-
 func (x *portIndex) add(g *gate) {
-	if local := g.id.LocalAddress; local.Len() != 0 && !header.IsV6MulticastAddress(local) {
+	if local := g.id.LocalAddress; x == nil || local.Len() != 0 && !header.IsV6MulticastAddress(local) {
 		return
 	}
 	x.mu.Lock()
@@ -63,7 +42,7 @@ func (x *portIndex) add(g *gate) {
 	}
 	on := x.gates[g.id.LocalPort]
 	if on.all = append(slices.Clip(on.all), g); g.isPlain() {
-		x.conns[g.owner.Socket.id] = g
+		x.conns[g.owner.Socket.ID] = g
 	} else {
 		on.odd = append(slices.Clip(on.odd), g)
 	}
@@ -71,12 +50,15 @@ func (x *portIndex) add(g *gate) {
 }
 
 func (x *portIndex) remove(g *gate) {
+	if x == nil {
+		return
+	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	without := func(gates []*gate) []*gate {
 		return slices.DeleteFunc(slices.Clone(gates), func(other *gate) bool { return other == g })
 	}
-	delete(x.conns, g.owner.Socket.id)
+	delete(x.conns, g.owner.Socket.ID)
 	port := g.id.LocalPort
 	if on := (portGates{without(x.gates[port].all), without(x.gates[port].odd)}); len(on.all) > 0 {
 		x.gates[port] = on
@@ -96,15 +78,15 @@ const fewGates = 4
 
 // inboxesFor appends the inboxes whose sockets take a datagram. It returns false if any
 // other endpoint might, or if only netstack can tell what becomes of the datagram.
-func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inbox) (_ []*Inbox, ok bool) {
-	if !x.complete || x.hasStrangers.Load() && !closestIsGate(nic.protocol.stack, h, port) {
+func (x *portIndex) inboxesFor(nic *netstack.NIC, h *Headers, port uint16, inboxes []*Inbox) (_ []*Inbox, ok bool) {
+	if x.hasStrangers.Load() && !closestIsGate(nic.Protocol.Stack, h, port) {
 		return nil, false
 	}
 	on := x.get(port)
 	toAsk := on.all
 	if len(on.all) > fewGates {
 		var room [16]filter.SocketID
-		if ids, ok := nic.node.Table.Admitting(h.Destination, h.Source, len(on.all), room[:0]); ok {
+		if ids, ok := nic.Table.Admitting(h.Destination, h.Source, len(on.all), room[:0]); ok {
 			toAsk, inboxes = on.odd, x.appendPlain(inboxes, ids, h, port)
 		}
 	}
@@ -112,7 +94,7 @@ func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inb
 		switch {
 		case g.device != 0 && len(on.all) > 1: // It may hide others from its NIC.
 			return nil, false
-		case !g.matches(h) || !g.owner.Socket.admits(nic, h.Destination, h.Source):
+		case !g.matches(h) || !g.owner.Socket.Admits(nic, h.Destination, h.Source):
 		case g.owner.inbox == nil:
 			return nil, false
 		default:
@@ -120,10 +102,10 @@ func (x *portIndex) inboxesFor(nic *NIC, h *Heading, port uint16, inboxes []*Inb
 		}
 	}
 	// Netstack would show a datagram that nobody takes to every gate on the port.
-	return inboxes, len(inboxes) > 0 || nic.node.Table.Receives(h.Destination) && x.hasPlaceFor(h, port)
+	return inboxes, len(inboxes) > 0 || nic.Table.Receives(h.Destination) && x.hasPlaceFor(h, port)
 }
 
-func (x *portIndex) appendPlain(inboxes []*Inbox, ids []filter.SocketID, h *Heading, port uint16) []*Inbox {
+func (x *portIndex) appendPlain(inboxes []*Inbox, ids []filter.SocketID, h *Headers, port uint16) []*Inbox {
 	x.mu.RLock()
 	defer x.mu.RUnlock()
 	for _, id := range ids {
@@ -135,13 +117,13 @@ func (x *portIndex) appendPlain(inboxes []*Inbox, ids []filter.SocketID, h *Head
 }
 
 // hasPlaceFor reports whether the demultiplexer has a gate for a datagram.
-func (x *portIndex) hasPlaceFor(h *Heading, port uint16) bool {
+func (x *portIndex) hasPlaceFor(h *Headers, port uint16) bool {
 	return slices.ContainsFunc(x.get(port).all, func(g *gate) bool { return g.matches(h) })
 }
 
 // closestIsGate asks the demultiplexer for its best match, which an endpoint for
 // this one flow would be.
-func closestIsGate(s *stack.Stack, h *Heading, port uint16) bool {
+func closestIsGate(s *stack.Stack, h *Headers, port uint16) bool {
 	id := stack.TransportEndpointID{
 		LocalAddress: tcpip.AddrFrom16(h.Destination), LocalPort: port,
 		RemoteAddress: tcpip.AddrFrom16(h.Source), RemotePort: h.SourcePort,

@@ -7,51 +7,51 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/budget"
 )
 
-// Link is one link as packets see it. It is safe for concurrent use.
-type Link[P any] struct {
+// Interface is one link as packets see it. It is safe for concurrent use.
+type Interface[L any] struct {
 	Counters Counters
 	Echoes   Echoes
 	Account  *budget.Account // pays for all that the link makes the proxy hold
 
-	port                P
-	proxy               *Proxy[P]
+	link                L
+	proxy               *Proxy[L]
 	policy              *policy
-	id                  uint64   // orders the links
-	alone               links[P] // just this link
+	id                  uint64        // orders the links
+	alone               interfaces[L] // just this link
 	forwarding, removed atomic.Bool
 }
 
-// NewLink returns a link that gets nothing until it is started, upstream or downstream.
-func (p *Proxy[P]) NewLink(port P, given Policy, account *budget.Account) *Link[P] {
+// NewInterface returns a link that gets nothing until it is started, upstream or downstream.
+func (p *Proxy[L]) NewInterface(link L, given Policy, account *budget.Account) *Interface[L] {
 	policy := p.lastPolicy.Load()
 	if policy == nil || !policy.equals(given) {
 		policy = newPolicy(given)
 		p.lastPolicy.Store(policy)
 	}
-	l := &Link[P]{Echoes: Echoes{account: account}, Account: account, port: port, proxy: p, policy: policy, id: p.lastID.Add(1)}
-	l.alone = links[P]{l}
+	l := &Interface[L]{Echoes: Echoes{account: account}, Account: account, link: link, proxy: p, policy: policy, id: p.lastID.Add(1)}
+	l.alone = interfaces[L]{l}
 	return l
 }
 
 // IsForwarding reports whether packets pass to and from the link.
-func (l *Link[P]) IsForwarding() bool { return l.forwarding.Load() }
+func (l *Interface[L]) IsForwarding() bool { return l.forwarding.Load() }
 
-// Heeds reports whether [Link.Route] has anything to do for a group. It spares the
+// Heeds reports whether [Interface.Route] has anything to do for a group. It spares the
 // link's own chatter a closer look.
-func (l *Link[P]) Heeds(group addr.Addr) bool {
+func (l *Interface[L]) Heeds(group addr.Addr) bool {
 	return group.Scope() > addr.LinkScope || l.proxy.config.reflects(group) && l != l.proxy.upstream.Load()
 }
 
-// Route appends to ports those that get a packet which came from l (§4.2). If it
+// Route appends to links those that get a packet which came from l (§4.2). If it
 // adds none for a packet that is no control message, it has counted why.
-func (l *Link[P]) Route(p *Packet, ports []P) []P {
+func (l *Interface[L]) Route(p *Packet, links []L) []L {
 	if p.Kind == Control {
-		return ports
+		return links
 	}
 	l.Counters.Received.Add(1)
 	if reason := l.refuses(p); reason != None {
 		l.Counters.dropArrival(reason, p)
-		return ports
+		return links
 	}
 	wanted := false
 	for to := range l.proxy.database.get(p.Group).links(p.Source) {
@@ -59,7 +59,7 @@ func (l *Link[P]) Route(p *Packet, ports []P) []P {
 		case to == l:
 			continue
 		case to.IsForwarding():
-			ports = append(ports, to.port)
+			links = append(links, to.link)
 		case to.removed.Load():
 			continue
 		default:
@@ -70,7 +70,7 @@ func (l *Link[P]) Route(p *Packet, ports []P) []P {
 	// §3.2: all traffic goes towards the root, whoever wants it.
 	if up := l.proxy.upstream.Load(); up != nil && up != l && !p.IsReflected() {
 		if wanted = true; up.policy.permits(p.Source, p.Group) {
-			ports = append(ports, up.port)
+			links = append(links, up.link)
 		} else {
 			up.Counters.Drop(Denied, 1)
 		}
@@ -78,11 +78,11 @@ func (l *Link[P]) Route(p *Packet, ports []P) []P {
 	if !wanted {
 		l.Counters.Drop(Unwanted, 1)
 	}
-	return ports
+	return links
 }
 
 // refuses returns why a packet from l goes to no other link, or None.
-func (l *Link[P]) refuses(p *Packet) Reason {
+func (l *Interface[L]) refuses(p *Packet) Reason {
 	switch routed := !p.IsReflected(); {
 	case p.Kind == Malformed:
 		return BadPacket

@@ -1,10 +1,10 @@
-package netstack
+package forward
 
 import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
-	"github.com/tapmld/tapmld/mldproto/internal/fanout"
+	"github.com/tapmld/tapmld/mldproto/internal/forward/queue"
 )
 
 // detourBytes bounds each detour.
@@ -14,14 +14,14 @@ const detourBytes = 512 << 10
 // netstack's answers to a link that may block, and giving MLD messages to the upstream
 // node while that works for other links. A nil detour takes nothing.
 type detour struct {
-	pool    *fanout.Pool[transit]
-	queue   *fanout.Queue[transit]
-	handle  func(*stack.Route, *stack.PacketBuffer)
-	dropped func(packets int, closed bool)
+	pool   *queue.Pool[packet]
+	queue  *queue.Queue[packet]
+	handle func(*stack.Route, *stack.PacketBuffer)
+	out    *writer
 }
 
-func newDetour(port *Port, handle func(*stack.Route, *stack.PacketBuffer)) *detour {
-	d := &detour{pool: port.proxy.queues, handle: handle, dropped: port.out.Drop}
+func newDetour(l *Link, handle func(*stack.Route, *stack.PacketBuffer)) *detour {
+	d := &detour{pool: l.proxy.queues, handle: handle, out: l.out}
 	d.queue = d.pool.NewQueue(d, detourBytes)
 	return d
 }
@@ -31,9 +31,9 @@ func (d *detour) put(r *stack.Route, pkt *stack.PacketBuffer) {
 	if r != nil {
 		r.Acquire()
 	}
-	item, _ := parcelPool.Get().(*parcel)
-	item.Value.route, item.Value.whole, item.Size = r, pkt.IncRef(), parcelOverhead+2*pkt.MemSize()
-	d.pool.Send(item, []*fanout.Queue[transit]{d.queue})
+	it, _ := itemPool.Get().(*item)
+	it.Value.route, it.Value.whole, it.Size = r, pkt.IncRef(), itemOverhead+2*pkt.MemSize()
+	d.pool.Send(it, []*queue.Queue[packet]{d.queue})
 }
 
 func (d *detour) len() int {
@@ -49,24 +49,35 @@ func (d *detour) close() {
 	}
 }
 
-// Write implements fanout.Link.
-func (d *detour) Write(batch []*parcel) {
-	for _, item := range batch {
-		d.handle(item.Value.route, item.Value.whole)
+// Write implements queue.Writer.
+func (d *detour) Write(batch []*item) {
+	for _, it := range batch {
+		d.handle(it.Value.route, it.Value.whole)
 	}
 }
 
-// Drop implements fanout.Link.
-func (d *detour) Drop(packets int, closed bool) { d.dropped(packets, closed) }
+// Drop implements queue.Writer.
+func (d *detour) Drop(packets int, closed bool) { d.out.Drop(packets, closed) }
+
+// Postpone implements netstack.Forwarder.
+func (l *Link) Postpone(pkt *stack.PacketBuffer, busy bool) bool {
+	if l.messages == nil || !busy && l.messages.len() == 0 {
+		return false
+	}
+	own := pkt.Clone() // The link may reuse the packet.
+	defer own.DecRef()
+	l.messages.put(nil, own)
+	return true
+}
 
 // mayBeAnswer reports whether a packet is of a kind that netstack writes while it handles
 // one from the link: ICMPv6, or a TCP reset.
 func mayBeAnswer(pkt *stack.PacketBuffer) bool {
-	ip := ipHeader(pkt.NetworkHeader().Slice())
+	ip := header.IPv6(pkt.NetworkHeader().Slice())
 	if len(ip) < header.IPv6MinimumSize {
 		return false
 	}
-	next := ip.next()
+	next := ip.NextHeader()
 	if next == header.IPv6FragmentHeader && len(ip) > header.IPv6MinimumSize {
 		next = ip[header.IPv6MinimumSize]
 	}

@@ -1,7 +1,6 @@
-package netstack
+package udp
 
 import (
-	"cmp"
 	"errors"
 	"net"
 
@@ -9,20 +8,21 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
-// UDPEndpoint is an IPv6 UDP endpoint with source filters.
-type UDPEndpoint struct {
+// Endpoint is an IPv6 UDP endpoint with source filters.
+type Endpoint struct {
 	tcpip.Endpoint
-	Socket *Socket
+	Socket *netstack.Socket
 
 	binding binding
 	inbox   *Inbox // nil if datagrams go to netstack's own queue
 	abort   func() // closes the endpoint for its user
 }
 
-func (p *Protocol) newUDPEndpoint(inner tcpip.Endpoint) *UDPEndpoint {
-	e := &UDPEndpoint{Endpoint: inner, Socket: p.NewSocket()}
+func newEndpoint(p *netstack.Protocol, inner tcpip.Endpoint) *Endpoint {
+	e := &Endpoint{Endpoint: inner, Socket: p.NewSocket()}
 	e.Socket.SetAdmitsAll(true)
 	e.binding.owner, e.abort = e, e.Close
 	return e
@@ -30,23 +30,23 @@ func (p *Protocol) newUDPEndpoint(inner tcpip.Endpoint) *UDPEndpoint {
 
 // OpenInbox makes the datagrams of an unbound endpoint go to an Inbox, and no
 // longer to Read. Closing the stack then calls abort in place of Close.
-func (e *UDPEndpoint) OpenInbox(wake chan<- struct{}, abort func()) *Inbox {
-	e.inbox = &Inbox{options: e.SocketOptions(), stats: e.Socket.protocol.stack.Stats().UDP, wake: wake}
+func (e *Endpoint) OpenInbox(wake chan<- struct{}, abort func()) *Inbox {
+	e.inbox = &Inbox{options: e.SocketOptions(), stats: e.Socket.Protocol.Stack.Stats().UDP, wake: wake}
 	e.abort = abort
 	return e.inbox
 }
 
 // Bind implements tcpip.Endpoint.
-func (e *UDPEndpoint) Bind(local tcpip.FullAddress) tcpip.Error { return e.binding.bind(local) }
+func (e *Endpoint) Bind(local tcpip.FullAddress) tcpip.Error { return e.binding.bind(local) }
 
 // Connect implements tcpip.Endpoint.
-func (e *UDPEndpoint) Connect(remote tcpip.FullAddress) tcpip.Error { return e.binding.connect(remote) }
+func (e *Endpoint) Connect(remote tcpip.FullAddress) tcpip.Error { return e.binding.connect(remote) }
 
 // Disconnect implements tcpip.Endpoint.
-func (e *UDPEndpoint) Disconnect() tcpip.Error { return e.binding.disconnect() }
+func (e *Endpoint) Disconnect() tcpip.Error { return e.binding.disconnect() }
 
 // Write implements tcpip.Endpoint.
-func (e *UDPEndpoint) Write(p tcpip.Payloader, options tcpip.WriteOptions) (int64, tcpip.Error) {
+func (e *Endpoint) Write(p tcpip.Payloader, options tcpip.WriteOptions) (int64, tcpip.Error) {
 	if err := e.binding.autobind(); err != nil {
 		return 0, err
 	}
@@ -56,7 +56,7 @@ func (e *UDPEndpoint) Write(p tcpip.Payloader, options tcpip.WriteOptions) (int6
 }
 
 // Preflight implements tcpip.EndpointWithPreflight.
-func (e *UDPEndpoint) Preflight(options tcpip.WriteOptions) tcpip.Error {
+func (e *Endpoint) Preflight(options tcpip.WriteOptions) tcpip.Error {
 	inner, ok := e.Endpoint.(tcpip.EndpointWithPreflight)
 	if !ok {
 		return nil
@@ -70,16 +70,16 @@ func (e *UDPEndpoint) Preflight(options tcpip.WriteOptions) tcpip.Error {
 }
 
 // Close implements tcpip.Endpoint. Like netstack's, it does not wait for the link.
-func (e *UDPEndpoint) Close() {
+func (e *Endpoint) Close() {
 	e.binding.close()
 	_, _ = e.Socket.Close() // It fails only if it is closed already.
 }
 
 // Abort implements tcpip.Endpoint.
-func (e *UDPEndpoint) Abort() { e.Close() }
+func (e *Endpoint) Abort() { e.Close() }
 
 // GetSockOpt implements tcpip.Endpoint.
-func (e *UDPEndpoint) GetSockOpt(option tcpip.GettableSocketOption) tcpip.Error {
+func (e *Endpoint) GetSockOpt(option tcpip.GettableSocketOption) tcpip.Error {
 	if id, ok := option.(*identify); ok {
 		id.found = e
 		return nil
@@ -89,7 +89,7 @@ func (e *UDPEndpoint) GetSockOpt(option tcpip.GettableSocketOption) tcpip.Error 
 
 // SetSockOpt implements tcpip.Endpoint. Netstack's two options for IPv6 groups act
 // on the endpoint's own filters, and fail with netstack's errors.
-func (e *UDPEndpoint) SetSockOpt(option tcpip.SettableSocketOption) tcpip.Error {
+func (e *Endpoint) SetSockOpt(option tcpip.SettableSocketOption) tcpip.Error {
 	switch o := option.(type) {
 	case *tcpip.AddMembershipOption:
 		if header.IsV6MulticastAddress(o.MulticastAddr) {
@@ -103,10 +103,10 @@ func (e *UDPEndpoint) SetSockOpt(option tcpip.SettableSocketOption) tcpip.Error 
 	return e.Endpoint.SetSockOpt(option)
 }
 
-func (e *UDPEndpoint) setMembership(m tcpip.MembershipOption, join bool) tcpip.Error {
-	p := e.Socket.protocol
+func (e *Endpoint) setMembership(m tcpip.MembershipOption, join bool) tcpip.Error {
+	p := e.Socket.Protocol
 	if !m.InterfaceAddr.Unspecified() {
-		if m.NIC = p.stack.CheckLocalAddress(m.NIC, header.IPv6ProtocolNumber, m.InterfaceAddr); m.NIC == 0 {
+		if m.NIC = p.Stack.CheckLocalAddress(m.NIC, header.IPv6ProtocolNumber, m.InterfaceAddr); m.NIC == 0 {
 			return &tcpip.ErrUnknownDevice{}
 		}
 	}
@@ -119,15 +119,15 @@ func (e *UDPEndpoint) setMembership(m tcpip.MembershipOption, join bool) tcpip.E
 		return nil
 	case errors.Is(err, net.ErrClosed):
 		return &tcpip.ErrInvalidEndpointState{}
-	case errors.Is(err, ErrUnknownNIC) && m.NIC == 0:
+	case errors.Is(err, netstack.ErrUnknownNIC) && m.NIC == 0:
 		return &tcpip.ErrUnknownDevice{}
 	case !join:
 		return &tcpip.ErrBadLocalAddress{}
-	case errors.Is(err, ErrUnknownNIC):
+	case errors.Is(err, netstack.ErrUnknownNIC):
 		return &tcpip.ErrUnknownNICID{}
 	case errors.Is(err, filter.ErrAlreadyJoined):
 		return &tcpip.ErrPortInUse{}
 	default:
-		return refuseJoin(p.nics.get(cmp.Or(m.NIC, p.routeTo(m.MulticastAddr.As16()))), err)
+		return p.RefuseJoin(m.NIC, m.MulticastAddr.As16(), err)
 	}
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/wire"
 )
 
-// link is the way out of a NIC, for the inner endpoint and for the pump.
-type link struct {
+// egress is the way out of a NIC, for the inner endpoint and for the pump.
+type egress struct {
 	stack.NetworkInterface
 	id       tcpip.NICID
 	loopback bool
@@ -26,55 +26,47 @@ type link struct {
 // ID and IsLoopback never change, and netstack asks for them with every packet.
 // Answering here makes up for the extra call that its other questions cost.
 
-func (l *link) ID() tcpip.NICID { return l.id }
+func (e *egress) ID() tcpip.NICID { return e.id }
 
-func (l *link) IsLoopback() bool { return l.loopback }
+func (e *egress) IsLoopback() bool { return e.loopback }
 
 // bars reports whether packets to a destination must not cross the link.
-func (l *link) bars(destination addr.Addr) bool { return destination.IsNodeLocal() && !l.loopback }
+func (e *egress) bars(destination addr.Addr) bool { return destination.IsNodeLocal() && !e.loopback }
 
 // WritePacket gets what the stack sends or forwards, once it has been looped back.
-func (l *link) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
-	switch to, port := r.RemoteAddress(), l.nic.port.Load(); {
-	case port != nil && port.answers != nil && (!isGroup(&to) || !port.Heeds(to.As16()) && !l.bars(to.As16())) && mayBeAnswer(pkt):
-		port.answers.put(r, pkt)
+func (e *egress) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
+	switch to, f := r.RemoteAddress(), e.nic.Forwarder(); {
+	case IsGroup(&to) && e.bars(to.As16()):
 		return nil
-	case !isGroup(&to):
-		return l.NetworkInterface.WritePacket(r, pkt)
-	case l.bars(to.As16()):
-		return nil
+	case f != nil:
+		return f.WriteOwn(r, pkt)
 	}
-	forwarded := l.nic.shareWithProxy(r, pkt)
-	err := l.NetworkInterface.WritePacket(r, pkt)
-	if _, busy := err.(*tcpip.ErrWouldBlock); busy && forwarded {
-		return &tcpip.ErrNoBufferSpace{} // A socket would try again, and the other links would get each try.
-	}
-	return err
+	return e.NetworkInterface.WritePacket(r, pkt)
 }
 
 // WritePacketToRemote sends pending Reports ahead of a DAD probe. Behind a
 // snooping switch, a rival's probe reaches us only once the solicited-node group
 // is reported (RFC 3590 §4).
-func (l *link) WritePacketToRemote(remote tcpip.LinkAddress, pkt *stack.PacketBuffer) tcpip.Error {
+func (e *egress) WritePacketToRemote(remote tcpip.LinkAddress, pkt *stack.PacketBuffer) tcpip.Error {
 	ip := header.IPv6(pkt.NetworkHeader().Slice())
 	if len(ip) >= header.IPv6MinimumSize && ip.SourceAddress() == header.IPv6Any && header.IsSolicitedNodeAddr(ip.DestinationAddress()) {
-		l.nic.flush()
+		e.nic.Flush()
 	}
-	return l.NetworkInterface.WritePacketToRemote(remote, pkt)
+	return e.NetworkInterface.WritePacketToRemote(remote, pkt)
 }
 
-// Write implements pump.Link. The packet is an MLD message.
-func (l *link) Write(packet []byte) error {
+// Write implements pump.Writer. The packet is an MLD message.
+func (e *egress) Write(packet []byte) error {
 	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{
-		ReserveHeaderBytes: int(l.MaxHeaderLength()) + wire.EnvelopeSize,
+		ReserveHeaderBytes: int(e.MaxHeaderLength()) + wire.EnvelopeSize,
 		Payload:            buffer.MakeWithData(packet[wire.EnvelopeSize:]),
 	})
 	defer pkt.DecRef()
 	copy(pkt.NetworkHeader().Push(wire.EnvelopeSize), packet)
 	pkt.NetworkProtocolNumber = header.IPv6ProtocolNumber
 
-	err := l.NetworkInterface.WritePacketToRemote(header.EthernetAddressFromMulticastIPv6Address(header.IPv6(packet).DestinationAddress()), pkt)
-	l.stats.countSent(header.ICMPv6(packet[wire.EnvelopeSize:]).Type(), err == nil)
+	err := e.NetworkInterface.WritePacketToRemote(header.EthernetAddressFromMulticastIPv6Address(header.IPv6(packet).DestinationAddress()), pkt)
+	e.stats.countSent(header.ICMPv6(packet[wire.EnvelopeSize:]).Type(), err == nil)
 	switch err.(type) {
 	case nil:
 		return nil

@@ -1,4 +1,4 @@
-package fanout
+package queue
 
 import (
 	"cmp"
@@ -31,7 +31,7 @@ func (p *Pool[T]) makeRoomLocked() {
 		for ; q.size > share && q.items.len() > 0; dropped++ {
 			q.releaseLocked(q.items.pop())
 		}
-		q.link.Drop(dropped, false)
+		q.writer.Drop(dropped, false)
 	}
 }
 

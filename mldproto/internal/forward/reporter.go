@@ -1,4 +1,4 @@
-package netstack
+package forward
 
 import (
 	"sync/atomic"
@@ -25,7 +25,7 @@ func (r *reporter) report() {
 	for size := r.backlog.Size(); size > 0; size = r.backlog.Size() {
 		if !r.tell(size > newsBatch) {
 			if !r.later.Swap(true) {
-				r.proxy.protocol.stack.Clock().AfterFunc(0, r.flush)
+				r.proxy.protocol.Stack.Clock().AfterFunc(0, r.flush)
 			}
 			return
 		}
@@ -60,15 +60,15 @@ func (r *reporter) tell(wait bool) bool {
 		up.NIC.Do(relay)
 		return true
 	}
-	return up.NIC.tryDo(relay)
+	return up.NIC.TryDo(relay)
 }
 
 // relay runs inside the Do of a link that is, or was, the upstream one.
-func (port *Port) relay(n *node.Node, now sched.Time, news ...proxy.News) {
-	for _, item := range news {
-		if port.proxy.upstream.Load() == port {
-			anySource, sources := port.up.Read(item)
-			n.Relay(now, item.Group, anySource, sources)
+func (l *Link) relay(n *node.Node, now sched.Time, news ...proxy.News) {
+	for _, it := range news {
+		if l.proxy.upstream.Load() == l {
+			anySource, sources := l.up.Read(it)
+			n.Relay(now, it.Group, anySource, sources)
 		}
 	}
 }

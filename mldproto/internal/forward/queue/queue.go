@@ -1,4 +1,4 @@
-// Package fanout gives each link a bounded queue, and empties the queues with as
+// Package queue gives each link a bounded queue, and empties the queues with as
 // few goroutines as it takes for none to wait on another. It knows nothing of what
 // it carries.
 //
@@ -6,7 +6,7 @@
 // sees to it that another worker is on its way if any other queue is waiting. So
 // there are about as many workers as processors and blocked links, and none once
 // all queues have been empty for a moment.
-package fanout
+package queue
 
 import (
 	"sync"
@@ -36,7 +36,7 @@ type Pool[T any] struct {
 	free   func(*Item[T])
 
 	mu         sync.Mutex
-	ready      fifo[*Queue[T]] // those that have items and no worker
+	ready      list[*Queue[T]] // those that have items and no worker
 	starting   bool            // a worker is on its way
 	idle       []chan bool     // each waits to be told whether to go on
 	dismissing bool            // a call of dismiss is due
@@ -54,20 +54,20 @@ func NewPool[T any](budget int, free func(*Item[T])) *Pool[T] {
 
 // Queue is the items that wait for one link.
 type Queue[T any] struct {
-	pool  *Pool[T]
-	link  Link[T]
-	limit int
+	pool   *Pool[T]
+	writer Writer[T]
+	limit  int
 
 	// These are under the pool's lock.
-	items   fifo[*Item[T]]
+	items   list[*Item[T]]
 	writing int  // items that a worker has taken
 	size    int  // of both kinds
 	active  bool // it is among the ready ones, or has a worker
 	closed  bool
 }
 
-// Link is where a queue leads.
-type Link[T any] interface {
+// Writer is where a queue leads.
+type Writer[T any] interface {
 	// Write gets the items in order, one call at a time. It may block.
 	Write([]*Item[T])
 
@@ -76,10 +76,10 @@ type Link[T any] interface {
 }
 
 // NewQueue returns a queue that takes items until their size reaches limit.
-func (p *Pool[T]) NewQueue(link Link[T], limit int) *Queue[T] {
+func (p *Pool[T]) NewQueue(writer Writer[T], limit int) *Queue[T] {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	q := &Queue[T]{pool: p, link: link, limit: limit}
+	q := &Queue[T]{pool: p, writer: writer, limit: limit}
 	p.queues[q] = struct{}{}
 	return q
 }
@@ -97,7 +97,7 @@ func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) {
 	item.queues, item.serial, p.held = 1, p.serial, p.held+item.Size
 	for _, q := range queues {
 		if q.closed || full || q.size >= q.limit {
-			q.link.Drop(1, q.closed)
+			q.writer.Drop(1, q.closed)
 			continue
 		}
 		if !q.active {
@@ -167,7 +167,7 @@ func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 		p.wakeLocked()
 
 		p.mu.Unlock()
-		q.link.Write(batch)
+		q.writer.Write(batch)
 		p.mu.Lock()
 
 		for _, item := range batch {
@@ -200,7 +200,7 @@ func (q *Queue[T]) Close() {
 	defer q.pool.mu.Unlock()
 	q.closed = true
 	delete(q.pool.queues, q)
-	q.link.Drop(q.items.len(), true)
+	q.writer.Drop(q.items.len(), true)
 	for q.items.len() > 0 {
 		q.releaseLocked(q.items.pop())
 	}

@@ -1,4 +1,4 @@
-package netstack
+package udp
 
 import (
 	"sync"
@@ -10,15 +10,21 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/fifo"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
-// Heading is what the headers of a datagram say.
-type Heading struct {
+// Headers is what the headers of a datagram say.
+type Headers struct {
 	Source, Destination addr.Addr
 	NIC                 tcpip.NICID
 	Length              int32 // of the payload
 	SourcePort          uint16
 	HopLimit            uint8
+}
+
+// headersOf returns what ip and the UDP header behind it say of a datagram.
+func headersOf(ip netstack.IPHeader, u header.UDP, nic tcpip.NICID, length int) Headers {
+	return Headers{ip.Source(), ip.Destination(), nic, int32(length), u.SourcePort(), header.IPv6(ip).HopLimit()}
 }
 
 // Inbox is a socket's queue of datagrams, in the place of netstack's. It counts
@@ -29,7 +35,7 @@ type Inbox struct {
 	wake    chan<- struct{} // gets a value, if it has room, when the queue ceases to be empty
 
 	mu    sync.Mutex
-	queue fifo.Queue[Heading]
+	queue fifo.Queue[Headers]
 	bytes int64
 }
 
@@ -44,15 +50,15 @@ const (
 
 // charge is what a datagram counts for. Netstack counts only the payload, and so
 // takes any number of empty ones. Here a small one pays for its entry too.
-func (h *Heading) charge() int64 {
+func (h *Headers) charge() int64 {
 	return int64(max(h.Length, min(h.Length+entryCost, ordinarySize)))
 }
 
 // receive takes a datagram that netstack has parsed, but not checked.
 func (in *Inbox) receive(pkt *stack.PacketBuffer) {
 	payload, _ := pkt.Data().PullUp(pkt.Data().Size()) // This comes first, as it may move the headers.
-	ip, u := ipHeader(pkt.NetworkHeader().Slice()), header.UDP(pkt.TransportHeader().Slice())
-	h := ip.heading(u, pkt.NICID, len(payload))
+	ip, u := netstack.IPHeader(pkt.NetworkHeader().Slice()), header.UDP(pkt.TransportHeader().Slice())
+	h := headersOf(ip, u, pkt.NICID, len(payload))
 	lengthValid, checksumValid := header.UDPValid(u, func() uint16 { return checksum.Checksum(payload, 0) }, uint16(len(payload)),
 		header.IPv6ProtocolNumber, tcpip.AddrFrom16(h.Source), tcpip.AddrFrom16(h.Destination), pkt.RXChecksumValidated)
 	switch {
@@ -65,7 +71,7 @@ func (in *Inbox) receive(pkt *stack.PacketBuffer) {
 	}
 }
 
-func (in *Inbox) put(h *Heading, payload []byte) {
+func (in *Inbox) put(h *Headers, payload []byte) {
 	in.stats.PacketsReceived.Increment()
 	in.mu.Lock()
 	if in.bytes >= in.options.GetReceiveBufferSize() {
@@ -87,7 +93,7 @@ func (in *Inbox) put(h *Heading, payload []byte) {
 
 // Take removes the oldest datagram, and copies as much of it as fits into b. It
 // returns false if there is none.
-func (in *Inbox) Take(b []byte, h *Heading) (n int, ok bool) {
+func (in *Inbox) Take(b []byte, h *Headers) (n int, ok bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if *h, n, ok = in.queue.Pop(b); ok {
@@ -100,5 +106,5 @@ func (in *Inbox) Take(b []byte, h *Heading) (n int, ok bool) {
 func (in *Inbox) Clear() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.queue, in.bytes = fifo.Queue[Heading]{}, 0
+	in.queue, in.bytes = fifo.Queue[Headers]{}, 0
 }

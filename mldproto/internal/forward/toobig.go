@@ -1,4 +1,4 @@
-package netstack
+package forward
 
 import (
 	"sync"
@@ -8,7 +8,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
-	"github.com/tapmld/tapmld/mldproto/internal/fanout"
+	"github.com/tapmld/tapmld/mldproto/internal/forward/queue"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
 )
 
 // A link gets errorBurst errors at once, and then one each errorInterval (RFC 4443
@@ -38,38 +39,38 @@ func (l *errorLimit) allow(now tcpip.MonotonicTime) bool {
 // answerTooBig tells the source of a packet that does not fit the NIC narrow (RFC
 // 4443 §3.2). The error goes back to the neighbour that the packet came from, so it
 // needs no route. No source is asked to go below IPv6's minimum MTU.
-func (t *transit) answerTooBig(mtu int, narrow *NIC) {
-	back, mtu := t.from.port, max(mtu, header.IPv6MinimumMTU)
-	if back == nil || t.size() <= mtu || t.answered.Swap(true) || !back.out.errors.allow(narrow.protocol.stack.Clock().NowMonotonic()) {
+func (p *packet) answerTooBig(mtu int, narrow *netstack.NIC) {
+	back, mtu := p.from.link, max(mtu, header.IPv6MinimumMTU)
+	if back == nil || p.size() <= mtu || p.answered.Swap(true) || !back.out.errors.allow(narrow.Protocol.Stack.Clock().NowMonotonic()) {
 		return
 	}
-	source, ok := errorSource(header.IPv6(t.header[:]).SourceAddress(), back.NIC, narrow)
+	source, ok := errorSource(header.IPv6(p.header[:]).SourceAddress(), back.NIC, narrow)
 	if !ok {
 		return
 	}
-	item := wrapPacket(t.tooBig(source, mtu))
-	if item.Value.to = tcpip.LinkAddress(t.from.mac[:]); back.out.queue != nil {
-		back.proxy.queues.Send(item, []*fanout.Queue[transit]{back.out.queue})
+	it := wrapPacket(p.tooBig(source, mtu))
+	if it.Value.to = tcpip.LinkAddress(p.from.mac[:]); back.out.queue != nil {
+		back.proxy.queues.Send(it, []*queue.Queue[packet]{back.out.queue})
 		return
 	}
-	back.out.Write([]*parcel{item})
-	freeParcel(item)
+	back.out.Write([]*item{it})
+	freeItem(it)
 }
 
 // errorSource returns the address of in that suits a destination best. If that is
 // link-local, which no router passes on, a wider one of out serves better.
-func errorSource(destination tcpip.Address, in, out *NIC) (tcpip.Address, bool) {
-	source, ok := in.sourceFor(destination)
+func errorSource(destination tcpip.Address, in, out *netstack.NIC) (tcpip.Address, bool) {
+	source, ok := sourceFor(in, destination)
 	if !header.IsV6LinkLocalUnicastAddress(destination) && (!ok || header.IsV6LinkLocalUnicastAddress(source)) {
-		if other, ok := out.sourceFor(destination); ok && !header.IsV6LinkLocalUnicastAddress(other) {
+		if other, ok := sourceFor(out, destination); ok && !header.IsV6LinkLocalUnicastAddress(other) {
 			return other, true
 		}
 	}
 	return source, ok
 }
 
-func (nic *NIC) sourceFor(destination tcpip.Address) (tcpip.Address, bool) {
-	a := nic.ip.AcquireOutgoingPrimaryAddress(destination, tcpip.Address{}, false)
+func sourceFor(nic *netstack.NIC, destination tcpip.Address) (tcpip.Address, bool) {
+	a := nic.IP.AcquireOutgoingPrimaryAddress(destination, tcpip.Address{}, false)
 	if a == nil {
 		return tcpip.Address{}, false
 	}
@@ -78,10 +79,10 @@ func (nic *NIC) sourceFor(destination tcpip.Address) (tcpip.Address, bool) {
 }
 
 // tooBig builds the error, with as much of the packet as the minimum MTU holds.
-func (t *transit) tooBig(source tcpip.Address, mtu int) *buffer.View {
+func (p *packet) tooBig(source tcpip.Address, mtu int) *buffer.View {
 	whole := buffer.NewViewSize(header.IPv6MinimumMTU)
 	ip, icmp := header.IPv6(whole.AsSlice()), header.ICMPv6(whole.AsSlice()[header.IPv6MinimumSize:])
-	destination := header.IPv6(t.header[:]).SourceAddress()
+	destination := header.IPv6(p.header[:]).SourceAddress()
 	ip.Encode(&header.IPv6Fields{
 		PayloadLength:     uint16(len(icmp)),
 		TransportProtocol: header.ICMPv6ProtocolNumber,
@@ -92,7 +93,7 @@ func (t *transit) tooBig(source tcpip.Address, mtu int) *buffer.View {
 	icmp.SetType(header.ICMPv6PacketTooBig)
 	icmp.SetMTU(uint32(mtu))
 	quoted := icmp.Payload()
-	copy(quoted[copy(quoted, t.header[:]):], t.payload.AsSlice())
+	copy(quoted[copy(quoted, p.header[:]):], p.payload.AsSlice())
 	icmp.SetChecksum(header.ICMPv6Checksum(header.ICMPv6ChecksumParams{Header: icmp, Src: source, Dst: destination}))
 	return whole
 }

@@ -1,4 +1,4 @@
-package netstack
+package udp
 
 import (
 	"reflect"
@@ -31,7 +31,7 @@ var (
 // time that the endpoint registers itself there, its entry for IPv6 is swapped for
 // a gate. Its entry for IPv4, if it has one, stays.
 type binding struct {
-	owner *UDPEndpoint
+	owner *Endpoint
 
 	// settled is false while the endpoint is unbound, or netstack may have bound it.
 	settled atomic.Bool
@@ -109,7 +109,7 @@ func (b *binding) close() {
 func (b *binding) moveLocked(ipv6 bool, call func() tcpip.Error) tcpip.Error {
 	// Until the swap, nothing filters. So an endpoint with filters takes nothing for
 	// that instant, as if the call had come a little later.
-	if options := b.owner.SocketOptions(); b.owner.inbox == nil && b.owner.Socket.isChoosy() {
+	if options := b.owner.SocketOptions(); b.owner.inbox == nil && b.owner.Socket.IsChoosy() {
 		size := options.GetReceiveBufferSize()
 		options.SetReceiveBufferSize(0, false)
 		defer func() {
@@ -143,7 +143,7 @@ func (b *binding) swapLocked(ipv6 bool) tcpip.Error {
 		flags:  ports.Flags{MostRecent: options.GetReuseAddress(), LoadBalanced: options.GetReusePort()},
 		device: tcpip.NICID(options.GetBindToDevice()),
 	}}
-	b.owner.Socket.protocol.stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, g.id, registered, g.flags, g.device)
+	b.owner.Socket.Protocol.Stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, g.id, registered, g.flags, g.device)
 	return b.setGateLocked(g)
 }
 
@@ -155,7 +155,7 @@ func (b *binding) findRegistered() stack.TransportEndpoint {
 	if registered, ok := held.(stack.TransportEndpoint); ok && reflect.TypeOf(held) == stockUDP() {
 		return registered
 	}
-	for _, registered := range b.owner.Socket.protocol.stack.RegisteredEndpoints() {
+	for _, registered := range b.owner.Socket.Protocol.Stack.RegisteredEndpoints() {
 		if ep, ok := registered.(tcpip.Endpoint); ok && ep.SocketOptions() == held.SocketOptions() {
 			return registered
 		}
@@ -165,19 +165,20 @@ func (b *binding) findRegistered() stack.TransportEndpoint {
 
 // setGateLocked takes the present gate away, and registers g unless it is nil.
 func (b *binding) setGateLocked(g *gate) tcpip.Error {
-	p := b.owner.Socket.protocol
+	p := b.owner.Socket.Protocol
+	index, _ := p.Sockets.(*portIndex)
 	if old := b.gate; old != nil {
-		p.ports.remove(old)
-		p.stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, old.id, old, old.flags, old.device)
+		index.remove(old)
+		p.Stack.UnregisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, old.id, old, old.flags, old.device)
 	}
 	if b.gate = nil; g == nil {
 		return nil
 	}
-	if err := p.stack.RegisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, g.id, g, g.flags, g.device); err != nil {
+	if err := p.Stack.RegisterTransportEndpoint(ipv6Only, header.UDPProtocolNumber, g.id, g, g.flags, g.device); err != nil {
 		return err
 	}
 	b.gate = g
-	p.ports.add(g)
+	index.add(g)
 	return nil
 }
 

@@ -1,0 +1,148 @@
+package forward
+
+import (
+	"sync"
+
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto/internal/forward/queue"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/proxy"
+)
+
+// This file is the way of a packet through a proxy, up to the queues:
+//
+//	link or own socket → route → each link's queue → writer → link and own sockets
+//
+// It takes no lock of netstack's, and none under which protocol work runs.
+
+// Forward implements netstack.Forwarder.
+func (l *Link) Forward(ip netstack.IPHeader, pkt *stack.PacketBuffer) bool {
+	if !l.Heeds(ip.Destination()) {
+		return false
+	}
+	whole := contiguous(pkt, pkt.HeaderSize())
+	p := proxy.Inspect(whole.AsSlice())
+	if p.Kind != proxy.Malformed && l.NIC.IsHairpin() && l.Echoes.Claim(whole.AsSlice()[:p.Size]) {
+		p.Kind = proxy.Echo
+	}
+	if p.Kind == proxy.Data && pkt.RXChecksumValidated {
+		finishChecksum(whole) // The sender may be a netstack at the other end of a veth.
+	}
+	l.forward(&p, whole, origin{l, previousHop(pkt)})
+	switch p.Kind {
+	case proxy.Control, proxy.Malformed:
+		return false
+	default:
+		return p.Kind == proxy.Echo || !l.NIC.Table.Receives(p.Group)
+	}
+}
+
+// WriteOwn implements netstack.Forwarder. What a socket of this stack sends to a group is
+// forwarded as if another node on the link had sent it.
+func (l *Link) WriteOwn(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
+	if to := r.RemoteAddress(); !netstack.IsGroup(&to) || !l.Heeds(to.As16()) {
+		if l.answers == nil || !mayBeAnswer(pkt) {
+			return l.NIC.Device.WritePacket(r, pkt)
+		}
+		l.answers.put(r, pkt)
+		return nil
+	}
+	whole := contiguous(pkt, 0)
+	p := proxy.Inspect(whole.AsSlice())
+	if l.NIC.IsHairpin() {
+		l.Echoes.Expect(whole.AsSlice(), nil)
+	}
+	if p.Kind == proxy.Data && !r.RequiresTXTransportChecksum() {
+		finishChecksum(whole)
+	}
+	forwarded := l.forward(&p, whole, origin{})
+	err := l.NIC.Device.WritePacket(r, pkt)
+	if _, busy := err.(*tcpip.ErrWouldBlock); busy && forwarded {
+		return &tcpip.ErrNoBufferSpace{} // A socket would try again, and the other links would get each try.
+	}
+	return err
+}
+
+// recipients is the room in which one packet's links are listed.
+type recipients struct {
+	links  []*Link
+	queues []*queue.Queue[packet]
+}
+
+var recipientsPool = sync.Pool{New: func() any { return new(recipients) }}
+
+func (f *recipients) release() {
+	clear(f.links) // They must not keep a removed link alive.
+	clear(f.queues)
+	f.links, f.queues = f.links[:0], f.queues[:0]
+	recipientsPool.Put(f)
+}
+
+// forward sends a packet to the links that get it, and reports whether there are
+// any. It owns whole.
+func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
+	f, _ := recipientsPool.Get().(*recipients)
+	defer f.release()
+	if f.links = l.Route(p, f.links); len(f.links) == 0 {
+		whole.Release()
+		return false
+	}
+	it := newItem(p, whole, from)
+	for _, to := range f.links {
+		if to.out.queue != nil {
+			f.queues = append(f.queues, to.out.queue)
+		} else {
+			to.out.Write([]*item{it})
+		}
+	}
+	if len(f.queues) > 0 {
+		l.proxy.queues.Send(it, f.queues)
+	} else {
+		freeItem(it)
+	}
+	return true
+}
+
+// contiguous returns a packet's bytes, from skip on, in one piece. It shares them
+// if it can, unless that would keep a far larger buffer from being reused.
+func contiguous(pkt *stack.PacketBuffer, skip int) *buffer.View {
+	size := pkt.Size() - skip
+	if b, view := netstack.Span(pkt, skip); len(b) == size && view.Capacity() <= 2*max(size, 1024) {
+		shared := view.Clone()
+		shared.TrimFront(view.Size() - size)
+		return shared
+	}
+	whole := buffer.NewView(size)
+	for whole.Size() < size {
+		b, _ := netstack.Span(pkt, skip+whole.Size())
+		_, _ = whole.Write(b) // A view grows as it needs to.
+	}
+	return whole
+}
+
+// previousHop returns the source of the Ethernet frame that a packet came in, or zeros.
+func previousHop(pkt *stack.PacketBuffer) (mac [header.EthernetAddressSize]byte) {
+	if start := pkt.HeaderSize() - header.EthernetMinimumSize; start >= 0 {
+		b, _ := netstack.Span(pkt, start+header.EthernetAddressSize)
+		copy(mac[:], b)
+	}
+	return mac
+}
+
+// finishChecksum fills in a UDP checksum that netstack has left to the link.
+func finishChecksum(whole *buffer.View) {
+	ip := header.IPv6(whole.AsSlice())
+	udp := header.UDP(ip.Payload())
+	if ip.TransportProtocol() != header.UDPProtocolNumber || len(udp) < header.UDPMinimumSize || udp.Checksum() != 0 {
+		return
+	}
+	sum := ^netstack.IPHeader(ip).UDPSum(udp)
+	if sum == 0 {
+		sum = 0xffff
+	}
+	_, _ = whole.WriteAt([]byte{byte(sum >> 8), byte(sum)}, header.IPv6MinimumSize+6) // The view is long enough.
+}

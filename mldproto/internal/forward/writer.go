@@ -1,0 +1,126 @@
+package forward
+
+import (
+	"sync/atomic"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+
+	"github.com/tapmld/tapmld/mldproto/internal/addr"
+	"github.com/tapmld/tapmld/mldproto/internal/forward/queue"
+	"github.com/tapmld/tapmld/mldproto/internal/netstack"
+	"github.com/tapmld/tapmld/mldproto/internal/proxy"
+)
+
+// writer is the way from a proxy onto one link, and to the sockets of this stack
+// that are members of that link.
+type writer struct {
+	nic      *netstack.NIC
+	counters *proxy.Counters
+	echoes   *proxy.Echoes
+	queue    *queue.Queue[packet] // nil if the link never blocks
+	errors   errorLimit
+	closed   atomic.Bool
+}
+
+func newWriter(l *Link, config LinkConfig) *writer {
+	w := &writer{nic: l.NIC, counters: &l.Counters, echoes: &l.Echoes}
+	if !config.NonBlocking {
+		w.queue = l.proxy.queues.NewQueue(w, config.QueueBytes)
+	}
+	return w
+}
+
+func (w *writer) close() {
+	w.closed.Store(true)
+	if w.queue != nil {
+		w.queue.Close()
+	}
+}
+
+// Queued returns how many packets are waiting in the link's queues or being written.
+func (l *Link) Queued() int {
+	n := l.messages.len() + l.answers.len()
+	if l.out.queue != nil {
+		n += l.out.queue.Len()
+	}
+	return n
+}
+
+// Drop implements queue.Writer.
+func (w *writer) Drop(packets int, closed bool) {
+	if closed {
+		w.counters.Drop(proxy.LinkDown, packets)
+	} else {
+		w.counters.Drop(proxy.QueueFull, packets)
+	}
+}
+
+// Write implements queue.Writer. It asks the link about itself once for a batch.
+func (w *writer) Write(batch []*item) {
+	link := w.nic.Device
+	mtu, linkHeader := int(link.MTU()), int(link.MaxHeaderLength())
+	var (
+		group          addr.Addr
+		local          bool
+		packets, bytes uint64
+	)
+	for _, it := range batch {
+		p := &it.Value
+		ip := netstack.IPHeader(p.header[:])
+		switch {
+		case w.closed.Load() || !link.Enabled():
+			w.counters.Drop(proxy.LinkDown, 1)
+			continue
+		case !ip.IsMulticast():
+			if w.send(p, linkHeader) {
+				w.counters.TooBigSent.Add(1)
+			}
+			continue
+		case p.size() > mtu:
+			w.counters.Drop(proxy.TooBig, 1)
+			p.answerTooBig(mtu, w.nic)
+		case w.send(p, linkHeader):
+			packets, bytes = packets+1, bytes+uint64(p.size())
+		}
+		if ip.Destination() != group {
+			group, local = ip.Destination(), w.nic.Table.Receives(ip.Destination())
+		}
+		if local {
+			w.deliver(p)
+		}
+	}
+	w.counters.Forwarded.Add(packets)
+	w.counters.ForwardedBytes.Add(bytes)
+}
+
+// send reports whether the link took the packet, and counts it if not.
+func (w *writer) send(p *packet, linkHeader int) bool {
+	if w.nic.IsHairpin() {
+		w.echoes.Expect(p.header[:], p.payload.AsSlice())
+	}
+	pkt := p.copy(linkHeader)
+	err := w.nic.Device.WritePacketToRemote(p.to, pkt)
+	pkt.DecRef()
+	switch err.(type) {
+	case nil:
+		return true
+	case *tcpip.ErrNoBufferSpace, *tcpip.ErrWouldBlock:
+		w.counters.Drop(proxy.QueueFull, 1)
+	case *tcpip.ErrMessageTooLong:
+		w.counters.Drop(proxy.TooBig, 1)
+	case *tcpip.ErrClosedForSend:
+		w.counters.Drop(proxy.LinkDown, 1)
+	default:
+		w.counters.Drop(proxy.WriteFailed, 1)
+	}
+	return false
+}
+
+// deliver gives netstack a packet as if it had come from the link.
+func (w *writer) deliver(p *packet) {
+	out := p.copy(0)
+	in := out.CloneToInbound()
+	out.DecRef()
+	w.nic.IP.HandlePacket(in)
+	in.DecRef()
+}
