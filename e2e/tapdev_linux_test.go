@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
 
 	"go.uber.org/goleak"
+	"golang.org/x/sys/unix"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 	"github.com/tapmld/tapmld/stack"
@@ -91,6 +93,17 @@ func TestAMissingDriverIsNamed(t *testing.T) {
 	}
 }
 
+// withoutCapabilities runs f on a thread that has none, and that ends with it.
+func withoutCapabilities(f func() error) error {
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		var none [2]unix.CapUserData
+		result <- cmp.Or(unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]), f())
+	}()
+	return <-result
+}
+
 // This test counts the whole process's goroutines and descriptors, so it runs
 // alone, in the process's own namespace.
 func TestDevicesLeakNothing(t *testing.T) {
@@ -114,6 +127,9 @@ func TestDevicesLeakNothing(t *testing.T) {
 		_, loopbackErr := tapdev.OpenInterface("lo", tapdev.Options{})
 		if !errors.Is(bridgeErr, tapdev.ErrNotBridge) || !errors.Is(loopbackErr, tapdev.ErrNotEthernet) {
 			t.Fatalf("errors %v and %v", bridgeErr, loopbackErr)
+		}
+		if err := withoutCapabilities(func() error { _, err := tapdev.Open(fmt.Sprint("tap", i+1), tapdev.Options{}); return err }); !errors.Is(err, os.ErrPermission) {
+			t.Fatalf("error %v", err)
 		}
 		beside, err := tapdev.OpenInterface("tap0", tapdev.Options{})
 		must(t, err)

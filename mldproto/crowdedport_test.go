@@ -59,3 +59,14 @@ func TestADatagramIsNotShownToEachConnOnItsPort(t *testing.T) {
 	h.inject(datagram("a", "H", nil))
 	mldtest.Equal(t, "groups that netstack has handled", h.mld().Attached(), 0)
 }
+
+func TestAClosedConnIsNotKeptByItsPort(t *testing.T) {
+	h := newHost(t, setup{})
+	before := heapInUse()
+	for range 2000 {
+		mldtest.Must(t, h.listen().Close())
+	}
+	if left := heapInUse() - before; left > 200_000 {
+		t.Errorf("%d bytes are left", left)
+	}
+}

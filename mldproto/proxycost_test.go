@@ -243,3 +243,21 @@ func TestOneLinkReachesLimitsThatHaveBeenRaised(t *testing.T) {
 	_, _, x, _ := newTrio(t, plain, linkOptions{Allow: channels("H"), Router: mldproto.RouterOptions{Limits: mldproto.RouterLimits{MaxSourcesTotal: 1 << 22}}})
 	mldtest.Equal(t, "the link may hold what they cost", x.MayHold(256<<22), true)
 }
+
+func TestALongListLeavesNothingBehindUpstream(t *testing.T) {
+	g, up, _, _ := newTrio(t, plain, linkOptions{})
+	up.discard()
+	var links []*side
+	for range 30 {
+		links = append(links, g.add("z", linkOptions{}).discard())
+	}
+	before := heapInUse()
+	for i, s := range links {
+		s.tells(wire.Allow, mldtest.Addr("G"), mldtest.Sources(1024*i, 1024))
+	}
+	up.hears("Q()")
+	g.pass(10 * time.Minute)
+	if left := heapInUse() - before; left > 200_000 {
+		t.Errorf("%d bytes are left", left)
+	}
+}

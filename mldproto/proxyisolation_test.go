@@ -2,7 +2,6 @@ package mldproto_test
 
 import (
 	"encoding/binary"
-	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -211,7 +210,6 @@ func misbehave(t *rapid.T, s, up *side, blocked bool) func() {
 func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) {
 	const budget, perStep = 8e6, 10
 	mldtest.Check(t, func(rt *rapid.T) {
-		runtime.GC()
 		before := heapInUse()
 		g := newGateway(t, setup{realClock: true}, mldproto.ProxyOptions{MemoryBytes: budget})
 		defer g.stack.Destroy()
@@ -257,7 +255,6 @@ func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) 
 			f := up.asks(group)
 			return f.Admits(ip("a")) && (group == "G" || slices.Contains(f.Sources, ip("a")))
 		})
-		runtime.GC() // With the next, this empties the pools of buffers that are free.
 		if held := heapInUse() - before; len(got) != int(sent) || held > budget {
 			rt.Fatalf("%d of %d datagrams came, and the proxy holds %d bytes", len(got), sent, held)
 		}

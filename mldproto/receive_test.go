@@ -157,6 +157,7 @@ func TestPingsToAGroupAreFiltered(t *testing.T) {
 func heapInUse() int {
 	var stats runtime.MemStats
 	runtime.GC()
+	runtime.GC() // This empties the pools.
 	runtime.ReadMemStats(&stats)
 	return int(stats.HeapAlloc)
 }

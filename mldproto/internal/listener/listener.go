@@ -167,6 +167,7 @@ func (l *Listener) Deadline() sched.Time {
 // Poll puts the next message that is due in m, with no source address. It
 // returns false when there is none.
 func (l *Listener) Poll(now sched.Time, m *wire.Message) bool {
+	defer func() { l.scratch = addr.Reuse(l.scratch) }()
 	l.expireOlderQuerier(now)
 	l.sweepV1(now)
 	for {
@@ -179,7 +180,6 @@ func (l *Listener) Poll(now sched.Time, m *wire.Message) bool {
 		}
 		switch {
 		case why == noCause && l.packer.Empty():
-			l.scratch = addr.Reuse(l.scratch)
 			return false
 		case l.IsV1() && l.buildV1(now, why, m), !l.IsV1() && l.buildV2(now, why, m):
 			return true

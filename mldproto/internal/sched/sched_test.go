@@ -35,3 +35,17 @@ func TestQueueYieldsTheEarliest(t *testing.T) {
 		}
 	})
 }
+
+func TestAQueueGivesBackRoom(t *testing.T) {
+	var q Queue[*Timer]
+	timers := make([]Timer, 1000)
+	for i := range timers {
+		q.Set(&timers[i], Time(i))
+	}
+	for i := range timers[1:] {
+		q.Set(&timers[i], Never)
+	}
+	if cap(q.items) > 4 || q.Next() != 999 {
+		t.Errorf("one timer, due at %d, holds room for %d", q.Next(), cap(q.items))
+	}
+}
