@@ -106,6 +106,34 @@ func TestANeighbourOutsideTheVPNIsNotHeard(t *testing.T) {
 	}
 }
 
+func TestAnAllowedAddressThatTheVPNDoesNotRouteIsOutside(t *testing.T) {
+	for name, home := range map[string]string{"the VPN's device": "vpn0", "loopback": "lo"} {
+		t.Run("the hub's address is on "+name, func(t *testing.T) {
+			n := newNode(t)
+			inside, neighbour := n.another(), n.another()
+			n.wireTo(inside, "vpn0")
+			n.wireTo(neighbour, "eth0")
+			n.sh("ip address add 10.0.0.1/32 dev $1; ip route add 10.0.0.2 dev vpn0; ip address add 192.0.2.1/24 dev eth0; ip route add default dev eth0", home)
+			inside.sh("ip address add 10.0.0.2/24 dev vpn0")
+			neighbour.sh("ip address add 10.0.0.3/24 dev eth0")
+			peer, stranger := inside.listenUDP("10.0.0.2:4789"), neighbour.listenUDP("10.0.0.3:4789")
+			hub := n.runCommand(unprivileged("proxy --peers 10.0.0.1 --allow 10.0.0.0/29"))
+			must(t, peer.SetReadDeadline(time.Now().Add(patience)))
+			_, err := peer.Read(make([]byte, 2000)) // It is searched for.
+			must(t, err)
+			for _, conn := range []*net.UDPConn{peer, stranger} {
+				_, err := conn.WriteToUDPAddrPort(inVXLAN(lab.Report(ip("fe80::7"), []netip.Addr{ip(asmGroup)})), netip.MustParseAddrPort("10.0.0.1:4789"))
+				must(t, err)
+			}
+			hub.awaitGrant("10.0.0.2", asmGroup, "exclude")
+			await(t, "drops", 1, hub.counter("vxlan_dropped_wrong_interface"))
+			must(t, stranger.SetReadDeadline(time.Now().Add(200*time.Millisecond)))
+			size, _ := stranger.Read(make([]byte, 2000))
+			equal(t, "bytes that the neighbour got", size, 0)
+		})
+	}
+}
+
 // The hub is the library's, on a socket with the default buffers, in another namespace than
 // its process.
 func TestPeersThatAreSwitchedOffCostALiveOneNothing(t *testing.T) {

@@ -177,6 +177,16 @@ func TestSourcesThatAPolicyAddsArePaidFor(t *testing.T) {
 	if _, groups := up.Interface().Summary(); groups < 10 || groups > 40 || x.Counters().Refused[mldproto.ProxyGroupLimit] == 0 {
 		t.Errorf("%d groups are asked for, and the refusals are %v", groups, x.Counters().Refused)
 	}
+
+	y := up.g.add("y", linkOptions{Allow: allow})
+	for i := range 10 {
+		y.tells(wire.ToExclude, mldtest.NthGroup(1000+i), nil)
+	}
+	last := stream(mldtest.NthSource(0).String(), mldtest.NthGroup(1009).String())
+	up.carries(last, "")
+	x.Remove()
+	y.tells(wire.IsExclude, mldtest.NthGroup(1000), nil)
+	up.carries(last, "y")
 }
 
 func TestQueriesCannotMakeADownstreamLinkHoldMuch(t *testing.T) {

@@ -207,6 +207,16 @@ func misbehave(t *rapid.T, s, up *side, blocked bool) func() {
 	)
 }
 
+func misbehaveAtOnce(t *rapid.T, links []*side, up *side, blocked map[*side]bool) *sync.WaitGroup {
+	busy := new(sync.WaitGroup)
+	for _, s := range links {
+		deed := misbehave(t, s, up, blocked[s])
+		busy.Add(1)
+		go func() { defer busy.Done(); deed() }()
+	}
+	return busy
+}
+
 func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) {
 	const budget, perStep = 8e6, 10
 	mldtest.Check(t, func(rt *rapid.T) {
@@ -229,12 +239,7 @@ func TestAWellBehavedLinkGetsEveryDatagramOnceWhateverTheOthersDo(t *testing.T) 
 
 		group, sent := pick(rt, "G", "SSM"), uint32(0)
 		for step, joinAt := 0, rapid.IntRange(0, 3).Draw(rt, "the step of the join"); step < 5; step++ {
-			var busy sync.WaitGroup
-			for _, s := range others {
-				deed := misbehave(rt, s, up, blocked[s])
-				busy.Add(1)
-				go func() { defer busy.Done(); deed() }()
-			}
+			busy := misbehaveAtOnce(rt, others, up, blocked)
 			if step == joinAt {
 				good.hears("ALLOW(" + group + " a)")
 			}

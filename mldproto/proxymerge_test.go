@@ -24,6 +24,18 @@ func (s *side) asks(group string) (f mldproto.Filter) {
 	return f
 }
 
+// exchange lets a second pass for the link and a host on it.
+func (s *side) exchange(h *host) {
+	s.g.pass(time.Second)
+	for _, w := range s.take() {
+		h.inject(w.packet)
+	}
+	h.clock.Advance(time.Second)
+	for _, w := range h.take() {
+		s.inject(w.packet)
+	}
+}
+
 func TestNoAnySourceJoinTakesAChannelFromAnotherHost(t *testing.T) {
 	other := from("fe80::2")
 	for name, anySource := range map[string]func(up, x, y *side){
@@ -35,7 +47,7 @@ func TestNoAnySourceJoinTakesAChannelFromAnotherHost(t *testing.T) {
 	} {
 		for _, namedFirst := range []bool{true, false} {
 			t.Run(fmt.Sprint(name, namedFirst), func(t *testing.T) {
-				g, up, x, y := newTrio(t, plain, linkOptions{})
+				_, up, x, y := newTrio(t, plain, linkOptions{})
 				strict := newHost(t, setup{mld: mldproto.Options{StrictSSM: true}, bare: true})
 				strict.addAddress(nic, "fe80::1")
 				router := strict.startRouter(mldproto.RouterOptions{})
@@ -48,14 +60,7 @@ func TestNoAnySourceJoinTakesAChannelFromAnotherHost(t *testing.T) {
 						x.hears("IS_IN(SSM a)")
 						anySource(up, x, y)
 					}
-					g.pass(time.Second)
-					for _, w := range up.take() {
-						strict.inject(w.packet)
-					}
-					strict.clock.Advance(time.Second)
-					for _, w := range strict.take() {
-						up.inject(w.packet)
-					}
+					up.exchange(strict)
 					if !router.Wants(ip("a"), ip("SSM")) {
 						t.Fatalf("after %d s the router has dropped the channel, and is asked for %v", second, up.asks("SSM"))
 					}
@@ -92,6 +97,15 @@ func (l drawnLink) permits(source, group string) bool {
 func (l drawnLink) gets(source, group string) bool {
 	static := func(m mldproto.Membership) bool { return m.Group == ip(group) && m.Filter.Admits(ip(source)) }
 	return l.Router().Wants(ip(source), ip(group)) && l.permits(source, group) || slices.ContainsFunc(l.options.Static, static)
+}
+
+func (l drawnLink) shownToGet(group string) (f mldproto.Filter) {
+	for _, g := range l.Snapshot().Groups {
+		if g.Group == ip(group) {
+			f = g.Forwarded
+		}
+	}
+	return f
 }
 
 func drawSources(t *rapid.T) string {
@@ -152,12 +166,7 @@ func checkAgreement(t *rapid.T, feed *side, up drawnLink, down []drawnLink, grou
 		}
 		wanted, named := false, false
 		for _, l := range down {
-			var shown mldproto.Filter
-			for _, g := range l.Snapshot().Groups {
-				if g.Group == ip(group) {
-					shown = g.Forwarded
-				}
-			}
+			shown := l.shownToGet(group)
 			if shown.Admits(ip(source)) != l.gets(source, group) {
 				t.Fatalf("%s is shown to get %v of %s", l.name, shown, group)
 			} else if l.gets(source, group) {

@@ -14,7 +14,7 @@ type Counters struct {
 	Stranger       uint64 // It came from an address that is not allowed, or is not the link's hub.
 	OtherVNI       uint64 // It belongs to another segment.
 	Malformed      uint64 // It is not VXLAN, or its frame is damaged.
-	Ignored        uint64 // Its frame is not IPv6, has a VLAN tag, is for another MAC, or is our own.
+	Ignored        uint64 // Its frame is not IPv6, has a VLAN tag, is for another MAC, or is our own or another hub's.
 	Spoofed        uint64 // Its packet has a source address that the peer may not use.
 	PeerLimit      uint64 // It came from a new peer, and the hub is full.
 	NoLink         uint64 // It came from a new peer, and the gateway took no link for it.

@@ -26,6 +26,7 @@ type Hub struct {
 	tunnel    *tunnel
 	peers     roster
 	allow     allowList
+	search    *search
 	inboxes   atomic.Int64 // what they hold
 	turns     turns
 	admitting sync.Mutex // held to make a link
@@ -67,9 +68,9 @@ func NewHub(gateway *stack.Gateway, conn net.PacketConn, options HubOptions) (_ 
 			return nil, fmt.Errorf("add peer %v: %w", p.Addr(), err)
 		}
 	}
+	h.search = newSearch(h.tunnel, options, h.isSought)
 	h.tunnel.start(h)
-	s := &search{tunnel: h.tunnel, query: h.tunnel.generalQuery(options.linkLocal()), addresses: addressesIn(options.Allow), isWanted: h.isSought}
-	h.tunnel.spawn(func() { s.run(searchRound) })
+	h.tunnel.spawn(h.search.run)
 	return h, nil
 }
 
@@ -90,6 +91,8 @@ func (h *Hub) receive(a arrival, f frame) {
 		h.tunnel.tally.drop(func(c *Counters) { c.TooBig++ })
 	case !h.maySend(a.from, netip.AddrFrom16(f.ip().SourceAddress().As16())):
 		h.tunnel.tally.drop(func(c *Counters) { c.Spoofed++ })
+	case !h.allow.single[a.from] && h.isFromAnotherHub(a.from, f, p):
+		h.tunnel.tally.drop(func(c *Counters) { c.Ignored++ })
 	case p == nil && h.peers.isFull():
 		h.tunnel.tally.drop(func(c *Counters) { c.PeerLimit++ })
 	default:
@@ -99,6 +102,22 @@ func (h *Hub) receive(a arrival, f frame) {
 		h.tunnel.socket.answerFrom(a.local, p.remote)
 		p.receive(f)
 	}
+}
+
+// isFromAnotherHub keeps two hubs whose searches meet from becoming each other's peers.
+// The peer is nil unless the address is one already.
+func (h *Hub) isFromAnotherHub(from netip.Addr, f frame, p *peer) bool {
+	_, isQuery := generalQueryInterval(f.ip())
+	switch {
+	case isQuery && f.ip().SourceAddress().As16() == h.options.linkLocal().As16():
+		if h.search.setHub(from, true); p != nil {
+			p.dismiss()
+		}
+		return true
+	case f.isKeepalive():
+		h.search.setHub(from, false)
+	}
+	return p == nil && h.search.isHub(from)
 }
 
 func (h *Hub) maySend(peer, source netip.Addr) bool {
@@ -115,8 +134,7 @@ func (h *Hub) maySend(peer, source netip.Addr) bool {
 // enter makes a peer that has no link yet.
 func (h *Hub) enter(address netip.Addr) *peer {
 	p := &peer{endpoint: newEndpoint(h.tunnel, address), address: address, roster: &h.peers}
-	r := &p.receiver
-	r.peer, r.turns, r.inbox.pool, r.run = p, &h.turns, &h.inboxes, func() { r.inbox.drain(r.handle) }
+	p.receiver.init(p, &h.turns, &h.inboxes)
 	p.admit = sync.OnceValue(func() error {
 		err := h.admit(p)
 		if err != nil {

@@ -32,6 +32,10 @@ type HubOptions struct {
 	// sends a Query to each that it has not heard from.
 	Allow []netip.Prefix
 
+	// NoSearch turns those Queries off. A peer that sends no keepalive, such as Linux's vxlan
+	// device, is then not found again after the hub's restart.
+	NoSearch bool
+
 	// MaxPeers bounds the peers at one time. The default is 1,024.
 	MaxPeers int
 

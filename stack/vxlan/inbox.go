@@ -12,45 +12,49 @@ import (
 // sure of inboxShare.
 const (
 	inboxPool  = 16 << 20
-	inboxShare = 8 << 10
+	inboxShare = 6 << 10
 
 	frameOverhead = 128
 )
 
 // inbox is the frames from one peer that wait to be handled.
 type inbox struct {
-	pool *atomic.Int64 // what all inboxes hold
+	pool  *atomic.Int64 // what all inboxes hold
+	drain func()        // made once, so that starting it allocates nothing
 
 	mu      sync.Mutex
 	frames  []*buffer.View
 	size    int64 // of those, and of the ones that have been taken but not handled
-	running bool  // it has a receiver
+	running bool  // a goroutine is in drain
 }
 
 func sizeOf(v *buffer.View) int64 { return int64(v.Capacity() + frameOverhead) }
 
-// put keeps a copy of f, unless the inbox is full. It reports whether the caller must
-// start a receiver.
-func (in *inbox) put(f frame) (taken, start bool) {
+func (in *inbox) init(pool *atomic.Int64, handle func(*buffer.View)) {
+	in.pool, in.drain = pool, func() {
+		for v := in.next(0); v != nil; {
+			size := sizeOf(v)
+			handle(v)
+			v = in.next(size)
+		}
+	}
+}
+
+// put has a copy of f handled, and returns false if the inbox is full.
+func (in *inbox) put(f frame) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if in.size >= max(inboxShare, inboxPool-in.pool.Load()) {
-		return false, false
+		return false
 	}
 	v := buffer.NewViewWithData(f)
 	in.frames, in.size = append(in.frames, v), in.size+sizeOf(v)
 	in.pool.Add(sizeOf(v))
-	start, in.running = !in.running, true
-	return true, start
-}
-
-// drain is the receiver's work. It gives each frame to handle, until there is none.
-func (in *inbox) drain(handle func(*buffer.View)) {
-	for v := in.next(0); v != nil; {
-		size := sizeOf(v)
-		handle(v)
-		v = in.next(size)
+	if !in.running {
+		in.running = true
+		go in.drain()
 	}
+	return true
 }
 
 // next takes note that so many bytes have been handled.

@@ -45,9 +45,9 @@ func (v *vpn) hubBlockedTo(address string, wait func(), options vxlan.HubOptions
 	return v.hubOn(c, options), c
 }
 
-func (v *vpn) streamPasses(h hub) {
+func (v *vpn) streamPasses(h hub, to string) {
 	v.t.Helper()
-	sender, a := v.peer("10.0.0.2", source), v.peer("10.0.0.3").join(h, groupA)
+	sender, a := v.peer("10.0.0.2", source), v.peer(to).join(h, groupA)
 	sender.send(groupA, "text")
 	a.expect("text")
 }
@@ -64,7 +64,7 @@ func TestAPeerWhoseWritesBlockCannotStopTheHubWithPings(t *testing.T) {
 		for range 100 {
 			c.feed("10.0.0.9", ping())
 		}
-		v.streamPasses(h)
+		v.streamPasses(h, "10.0.0.3")
 	}
 }
 
@@ -105,7 +105,7 @@ func TestWhatWaitsForAPeersReceiverIsBoundedAndLeavesRoomForOthers(t *testing.T)
 	h := v.hubOn(c, vxlan.HubOptions{})
 	wait, open := gate()
 	defer open()
-	large, sent := packet(source, groupB, 253, make([]byte, 1400)), uint64(0)
+	large, sent := icmp(ip("fe80::7"), ip("ff02::16"), append([]byte{143}, make([]byte, 1400)...)), uint64(0)
 	for i := range 14 { // These leave nothing of what the inboxes share.
 		address := fmt.Sprint("10.0.1.", i)
 		c.feed(address, join())
@@ -141,7 +141,10 @@ func TestPeersThatSendManyReportsTakeTurnsAndOthersDoNot(t *testing.T) {
 		for range 100 {
 			c.feed("10.0.0.9", report(5, ip("ff3e::c")))
 		}
-		v.streamPasses(h)
+		a := v.peer("10.0.0.3").join(h, groupA)
+		c.feed("10.0.0.9", data(source)) // It does not wait behind the Reports.
+		await(t, "the flooder's own packet", func() bool { return h.link(a.address).Counters().Forwarded == 1 })
+		v.streamPasses(h, "10.0.0.5")
 		if n := h.link("10.0.0.9").Interface().Counters().ReportsReceived; n == 100 {
 			t.Error("all of a flood of Reports were handled out of turn")
 		}

@@ -83,6 +83,15 @@ func (k *kernelSocket) read(b []byte) (int, arrival, error) {
 
 func (k *kernelSocket) isFromInside(a arrival) bool { return k.paths == nil || k.paths.leadsBack(a) }
 
+// isInside reports whether a datagram to an address would leave through the VPN.
+func (k *kernelSocket) isInside(to, from netip.Addr) bool {
+	if k.paths == nil {
+		return true
+	}
+	way, err := k.paths.route(to, from)
+	return err == nil && k.paths.isInside(way, from)
+}
+
 // close comes once the reader has ended.
 func (k *kernelSocket) close() {
 	if k.paths != nil {

@@ -5,6 +5,7 @@ package vxlan
 import (
 	"errors"
 	"net"
+	"net/netip"
 )
 
 // kernelSocket is never made here, so all I/O is left to package net.
@@ -19,6 +20,7 @@ func (*kernelSocket) allowSiblings()                    {}
 func (*kernelSocket) newSibling() *sibling              { return nil }
 func (*kernelSocket) read([]byte) (int, arrival, error) { return 0, arrival{}, errors.ErrUnsupported }
 func (*kernelSocket) isFromInside(arrival) bool         { return true }
+func (*kernelSocket) isInside(_, _ netip.Addr) bool     { return true }
 func (*kernelSocket) write([]byte, *destination) error  { return errors.ErrUnsupported }
 func (*kernelSocket) close()                            {}
 func (*sibling) close()                                 {}

@@ -31,8 +31,9 @@ type peer struct {
 	receiver receiver
 
 	// admit makes the link at its first call, and returns why that failed.
-	admit func() error
-	link  atomic.Pointer[stack.GatewayLink] // nil until then
+	admit     func() error
+	link      atomic.Pointer[stack.GatewayLink] // nil until then
+	dismissed atomic.Bool
 
 	mu     sync.Mutex
 	heard  time.Time
@@ -51,6 +52,17 @@ func (p *peer) receive(f frame) {
 	p.heard = time.Now()
 	p.mu.Unlock()
 	p.receiver.put(f)
+}
+
+// dismiss has the link removed, and does not wait for that.
+func (p *peer) dismiss() {
+	if !p.dismissed.Swap(true) {
+		go func() {
+			if p.admit() == nil {
+				p.link.Load().Remove()
+			}
+		}()
+	}
 }
 
 // removeWhenSilentFor removes the link on the timer's goroutine, where no other peer

@@ -1,56 +1,71 @@
 package vxlan
 
 import (
+	"sync/atomic"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/buffer"
 )
 
-// receiver handles one peer's frames, on a goroutine that runs while there are any. So
-// the hub's reader only sorts datagrams, and never waits for what a peer makes the
-// gateway do.
+// receiver handles one peer's frames, on goroutines that run while there are any. So the
+// hub's reader only sorts datagrams, and never waits for what a peer makes the gateway do.
+// MLD has an inbox of its own, so that no other frame waits while it takes its turn.
 type receiver struct {
-	peer  *peer
-	turns *turns
-	inbox inbox
-	run   func() // made once, so that starting it allocates nothing
+	peer           *peer
+	messages, rest inbox
 
-	allowance allowance
-	station   mac // that the peer's link was last greeted for; zero before the first frame
+	// These are the reader's.
+	station   mac // that the link was last greeted for; zero before the first frame
+	greetings allowance
+
+	greet atomic.Bool
+}
+
+func (r *receiver) init(p *peer, t *turns, pool *atomic.Int64) {
+	var free allowance
+	r.peer = p
+	r.rest.init(pool, r.handle)
+	r.messages.init(pool, func(v *buffer.View) {
+		if _ = p.admit(); free.spend(time.Now()) { // A link is not made in anyone's turn.
+			r.handle(v)
+		} else {
+			t.take(func() { r.handle(v) })
+		}
+	})
 }
 
 func (r *receiver) put(f frame) {
-	switch taken, start := r.inbox.put(f); {
-	case !taken:
+	// A new link queries by itself. An old one knows nothing of a node that it hears for
+	// the first time, or that has taken another's address.
+	if r.station == (mac{}) || f.isKeepalive() && f.source() != r.station {
+		if r.station = f.source(); r.peer.link.Load() != nil && r.greetings.spend(time.Now()) {
+			r.greet.Store(true)
+		}
+	}
+	in := &r.rest
+	if f.mayBeMLD() {
+		in = &r.messages
+	}
+	if !in.put(f) {
 		r.peer.tunnel.tally.drop(func(c *Counters) { c.QueueFull++ })
-	case start:
-		go r.run()
 	}
 }
 
 // handle owns v.
 func (r *receiver) handle(v *buffer.View) {
-	p, f := r.peer, frame(v.AsSlice())
-	hadLink := p.link.Load() != nil
+	p := r.peer
 	if err := p.admit(); err != nil {
 		v.Release()
 		p.tunnel.tally.drop(func(c *Counters) { c.NoLink, c.LastError = c.NoLink+1, err })
 		return
 	}
-	// A new link queries by itself. An old one knows nothing of a node that it hears for
-	// the first time, or that has taken another's address.
-	if r.station == (mac{}) || f.isKeepalive() && f.source() != r.station {
-		if r.station = f.source(); hadLink && r.allowance.spend(time.Now()) {
-			p.link.Load().Interface().Announce()
-		}
+	if r.greet.Swap(false) {
+		p.link.Load().Interface().Announce()
 	}
-	switch {
-	case f.isKeepalive():
+	if frame(v.AsSlice()).isKeepalive() {
 		v.Release()
 		p.tunnel.tally.received.Add(1)
-	case f.mayBeMLD() && !r.allowance.spend(time.Now()):
-		r.turns.take(func() { p.deliver(v) })
-	default:
+	} else {
 		p.deliver(v)
 	}
 }

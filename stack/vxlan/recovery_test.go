@@ -96,3 +96,35 @@ func TestAHubDoesNotSearchMoreThan1024Addresses(t *testing.T) {
 		t.Error("the hub has searched")
 	}
 }
+
+func TestAHubDoesNotSearchIfItIsToldNotTo(t *testing.T) {
+	t.Parallel()
+	v := &vpn{t: t}
+	c := v.listen("10.0.0.2")
+	v.hub(vxlan.HubOptions{Allow: []netip.Prefix{prefix("10.0.0.0/24")}, NoSearch: true})
+	if time.Sleep(300 * time.Millisecond); len(c.inbox) != 0 {
+		t.Error("the hub has searched")
+	}
+}
+
+func TestTwoHubsDoNotBecomeEachOthersPeers(t *testing.T) {
+	t.Parallel()
+	v, options := &vpn{t: t}, vxlan.HubOptions{Allow: []netip.Prefix{prefix("10.0.0.0/29")}}
+	second := v.listen("10.0.0.2")
+	a, b := v.hub(options), v.hubOn(second, options)
+	await(t, "a Query of the other's", func() bool { return a.Counters().Ignored+b.Counters().Ignored > 0 })
+
+	// An older hub takes ours for a peer, and sends it a stream and its own messages.
+	older := v.listen("10.0.0.3")
+	older.tellHub(data(source))
+	await(t, "the mistaken peer", func() bool { return a.link("10.0.0.3") != nil })
+	older.tellHub(generalQuery("fe80::1", 125))
+	await(t, "its end", func() bool { return a.link("10.0.0.3") == nil })
+	if a.Handle(ip("10.0.0.3"), data(source)); len(a.Peers())+len(b.Peers()) != 0 {
+		t.Errorf("the peers are %v and %v", a.Peers(), b.Peers())
+	}
+	a.Handle(ip("10.0.0.3"), packet(ip("::"), ip("ff02::2"), 59, nil))
+	if a.link("10.0.0.3") == nil {
+		t.Error("a peer cannot take the address of a hub")
+	}
+}

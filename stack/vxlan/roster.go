@@ -79,11 +79,7 @@ func (r *roster) remove(p *peer) {
 // way in or out already. No peer may enter meanwhile.
 func (r *roster) dismissAll() {
 	for _, p := range r.all() {
-		go func() {
-			if p.admit() == nil {
-				p.link.Load().Remove()
-			}
-		}()
+		p.dismiss()
 	}
 	r.present.Wait()
 }

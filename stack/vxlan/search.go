@@ -23,8 +23,46 @@ type search struct {
 	tunnel    *tunnel
 	query     []byte
 	addresses []netip.Addr
-	asking    []atomic.Bool // by address: the last write has yet to return
+	states    []searchState // by address
 	isWanted  func(netip.Addr) bool
+}
+
+type searchState struct {
+	asking   atomic.Bool // the last write has yet to return
+	hubUntil atomic.Pointer[time.Time]
+}
+
+// hubMemory is longer than another hub keeps a peer that is silent, by default.
+const hubMemory = 10 * time.Minute
+
+func newSearch(t *tunnel, options HubOptions, isWanted func(netip.Addr) bool) *search {
+	s := &search{tunnel: t, query: t.generalQuery(options.linkLocal()), isWanted: isWanted}
+	if !options.NoSearch {
+		s.addresses = addressesIn(options.Allow)
+	}
+	s.states = make([]searchState, len(s.addresses))
+	return s
+}
+
+// setHub notes whether an address is another hub's. An older one takes our Query for a
+// peer's, and would in turn be taken for ours.
+func (s *search) setHub(a netip.Addr, hub bool) {
+	if i, ok := slices.BinarySearchFunc(s.addresses, a, netip.Addr.Compare); ok {
+		var until time.Time
+		if hub {
+			until = time.Now().Add(hubMemory)
+		}
+		s.states[i].hubUntil.Store(&until)
+	}
+}
+
+func (s *search) isHub(a netip.Addr) bool {
+	i, ok := slices.BinarySearchFunc(s.addresses, a, netip.Addr.Compare)
+	if !ok {
+		return false
+	}
+	until := s.states[i].hubUntil.Load()
+	return until != nil && time.Now().Before(*until)
 }
 
 // addressesIn returns nil if there are too many to search.
@@ -43,10 +81,9 @@ func addressesIn(allowed []netip.Prefix) (list []netip.Addr) {
 }
 
 // run returns when the tunnel ends.
-func (s *search) run(round time.Duration) {
-	s.asking = make([]atomic.Bool, len(s.addresses))
-	for next := time.Now(); s.tunnel.sleep(time.Until(next)); next = next.Add(round) {
-		if time.Since(next) > round { // The machine has slept.
+func (s *search) run() {
+	for next := time.Now(); len(s.addresses) > 0 && s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
+		if time.Since(next) > searchRound { // The machine has slept.
 			next = time.Now()
 		}
 		own := s.ownAddresses()
@@ -54,7 +91,7 @@ func (s *search) run(round time.Duration) {
 			if !s.tunnel.sleep(time.Until(next.Add(time.Duration(i) * searchPace))) {
 				return
 			}
-			if !slices.Contains(own, a) && s.isWanted(a) && !s.asking[i].Swap(true) {
+			if !slices.Contains(own, a) && s.isWanted(a) && !s.isHub(a) && s.isInside(a) && !s.states[i].asking.Swap(true) {
 				go s.ask(i)
 			}
 		}
@@ -62,11 +99,18 @@ func (s *search) run(round time.Duration) {
 }
 
 func (s *search) ask(i int) {
-	defer s.asking[i].Store(false)
+	defer s.states[i].asking.Store(false)
 	to := s.tunnel.socket.destinationOf(s.addresses[i])
 	defer to.close()
 	s.tunnel.socket.isolate(to, true)
 	_ = s.tunnel.socket.write(s.query, to) // Most addresses are nobody's.
+}
+
+// isInside keeps the Queries from leaving by the default route, for addresses that the VPN
+// does not have.
+func (s *search) isInside(a netip.Addr) bool {
+	k := s.tunnel.socket.kernel
+	return k == nil || k.isInside(a, s.tunnel.socket.local.Addr())
 }
 
 func (s *search) ownAddresses() (own []netip.Addr) {

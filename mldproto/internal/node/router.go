@@ -24,6 +24,8 @@ type RouterConfig struct {
 type Downstream interface {
 	// Changed returns why it refuses the group, if it does.
 	Changed(router.Change) proxy.Reason
+	// Retry follows each step of the router, and reports whether it changed anything.
+	Retry() bool
 	SetQuerier(bool)
 }
 
@@ -188,6 +190,9 @@ func (r *Router) step(f func()) {
 		r.tellDownstream(c)
 	}
 	clear(changed)
+	if r.downstream != nil && r.downstream.Retry() {
+		r.observed = true
+	}
 	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
 		r.status = s
 		r.tellRole(s.Role)

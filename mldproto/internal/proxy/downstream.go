@@ -62,16 +62,23 @@ func (d *Downstream[L]) Changed(c router.Change) Reason {
 	}
 	was := d.joins.Value(c.Group).refused
 	refused := d.decide(c)
-	if !d.isFull() {
-		if next, _, ok := d.waiting.Last(); ok {
-			d.decide(router.Change{Group: next})
-		}
-	}
 	if refused == None || refused == was {
 		return None
 	}
 	d.Counters.refused[slices.Index(JoinReasons[:], refused)].Add(1)
 	return refused
+}
+
+// Retry serves the joins that wait, as far as there is room now. It reports whether any was.
+func (d *Downstream[L]) Retry() (served bool) {
+	for !d.isFull() {
+		next, _, ok := d.waiting.Last()
+		if !ok || d.decide(router.Change{Group: next}) == GroupLimit {
+			break
+		}
+		served = true
+	}
+	return served
 }
 
 func (d *Downstream[L]) isFull() bool {
