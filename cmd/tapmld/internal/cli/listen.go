@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/daemon"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/host"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/mldproto"
 )
@@ -86,10 +86,10 @@ func listenRequest(c joins.Channel) control.Listen {
 // filterSetter gives cmd the flags that name a socket, and returns a function
 // that makes a request of that socket.
 func filterSetter(cmd *cobra.Command) func(control.Listen) error {
-	socket := cmd.Flags().String("socket", daemon.DefaultSocket, "the socket's `NAME`")
+	socket := cmd.Flags().String("socket", host.DefaultSocket, "the socket's `NAME`")
 	call := remote(cmd)
 	return func(request control.Listen) error {
-		if err := daemon.CheckSocketName(*socket); err != nil {
+		if err := host.CheckSocketName(*socket); err != nil {
 			return err
 		}
 		request.Socket = *socket

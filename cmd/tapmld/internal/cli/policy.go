@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/proxy"
 	"github.com/tapmld/tapmld/stack"
 )
 
@@ -39,7 +39,7 @@ type rule struct {
 type policy []rule
 
 // apply gives a link its rules. Those that name it come last, and so they win.
-func (p policy) apply(name string, d *gateway.Device) {
+func (p policy) apply(name string, d *proxy.LinkConfig) {
 	for _, r := range p {
 		if r.link == "" && (r.reach == devices || !d.Proxy.Upstream) {
 			r.change(d)

@@ -11,14 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/proxy"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/mldproto"
 )
 
 type proxyFlags struct {
-	config               gateway.Config
+	config               proxy.Config
 	service              serviceFlags
 	policy               policyFlags
 	hub                  hubFlags
@@ -77,7 +77,7 @@ SIGINT and SIGTERM send the leaves and exit.`,
 				}
 			}
 			f.config.Config = c
-			return gateway.Run(cmd.Context(), f.config)
+			return proxy.Run(cmd.Context(), f.config)
 		})
 	}
 	return cmd
@@ -152,7 +152,7 @@ func (f *proxyFlags) resolveLinks(names []string, router mldproto.RouterOptions)
 		return err
 	}
 	for i, name := range names {
-		var d gateway.Device
+		var d proxy.LinkConfig
 		if d.SkipDAD, d.Proxy.Upstream = f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
 			d.Proxy.Router = router
 		}

@@ -10,18 +10,17 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/daemon"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/host"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/tapdev"
 )
 
 const defaultPort = 5001
 
 type runFlags struct {
-	config              daemon.Config
+	config              host.Config
 	service             serviceFlags
 	link                linkFlags
 	addresses, channels []string
@@ -56,7 +55,7 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
 		}
 		return f.service.run(cmd, func(c service.Config) error {
 			f.config.Config = c
-			return daemon.Run(cmd.Context(), f.config)
+			return host.Run(cmd.Context(), f.config)
 		})
 	}
 	return cmd
@@ -88,7 +87,7 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	if err := cmp.Or(checkPositive(cmd.Flags()), checkDistinct(c.JoinFiles, written...)); err != nil {
 		return err
 	}
-	if c.OutputDir == sink.Standard {
+	if c.OutputDir == traffic.Standard {
 		return errors.New("--output-dir needs a directory; for standard output, use --output -")
 	}
 	if c.Host.Addresses, err = parseEach("--addr", f.addresses, func(text string) (netip.Prefix, error) { return parseAddress(text, c.Link.Name) }); err != nil {
@@ -123,28 +122,28 @@ func (f *linkFlags) register(cmd *cobra.Command) {
 	f.peer.register(flags)
 }
 
-func (f *linkFlags) resolve(flags *pflag.FlagSet) (links.Spec, error) {
+func (f *linkFlags) resolve(flags *pflag.FlagSet) (service.EndpointSpec, error) {
 	if f.peer.hub != "" {
 		if f.tap+f.iface+f.bridge+f.mac != "" {
-			return links.Spec{}, errors.New("--hub uses no device, so it takes no --tap, --interface, --bridge or --mac")
+			return service.EndpointSpec{}, errors.New("--hub uses no device, so it takes no --tap, --interface, --bridge or --mac")
 		}
 		return f.peer.resolve()
 	}
 	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu", "asymmetric-routes"); err != nil {
-		return links.Spec{}, err
+		return service.EndpointSpec{}, err
 	}
 	mac, err := parseMAC(f.mac)
 	switch options := (tapdev.Options{MAC: mac, Bridge: f.bridge}); {
 	case err != nil:
-		return links.Spec{}, fmt.Errorf("--mac: %w", err)
+		return service.EndpointSpec{}, fmt.Errorf("--mac: %w", err)
 	case f.tap != "" && f.iface != "":
-		return links.Spec{}, errors.New("give --interface or --tap, not both")
+		return service.EndpointSpec{}, errors.New("give --interface or --tap, not both")
 	case f.tap != "":
-		return links.TAP(f.tap, options), nil
+		return service.TAP(f.tap, options), nil
 	case f.bridge != "":
-		return links.Spec{}, errors.New("--bridge attaches a TAP device, so it needs --tap; to share the bridge itself, give it to --interface")
+		return service.EndpointSpec{}, errors.New("--bridge attaches a TAP device, so it needs --tap; to share the bridge itself, give it to --interface")
 	case f.iface != "":
-		return links.Interface(f.iface, options), nil
+		return service.Interface(f.iface, options), nil
 	}
-	return links.Spec{}, errors.New("name the device with --tap or --interface, such as --interface eth0, or a hub with --hub")
+	return service.EndpointSpec{}, errors.New("name the device with --tap or --interface, such as --interface eth0, or a hub with --hub")
 }

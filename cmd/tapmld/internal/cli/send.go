@@ -13,7 +13,7 @@ import (
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 )
 
@@ -95,7 +95,7 @@ instance's own sockets do not get them.
 func (f *sendFlags) check(c joins.Channel) error {
 	room := maxPayload
 	if c.RTP {
-		room -= rtp.HeaderSize
+		room -= traffic.RTPHeaderSize
 	}
 	switch {
 	case f.count < 0 || f.interval < 0:
@@ -141,7 +141,7 @@ func (f *sendFlags) send(ctx context.Context, client *control.Client, targets []
 		payload := f.payload(n)
 		if inRTP {
 			ticks := time.Since(start).Milliseconds() * rtpClockRate / 1000
-			payload = slices.Concat(rtp.AppendHeader(nil, uint16(n), uint32(ticks), ssrc), payload)
+			payload = slices.Concat(traffic.AppendRTPHeader(nil, uint16(n), uint32(ticks), ssrc), payload)
 		}
 		for _, t := range targets {
 			if ctx.Err() != nil {

@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/proxy"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -33,19 +33,19 @@ const (
 	devices
 )
 
-type change func(*gateway.Device)
+type change func(*proxy.LinkConfig)
 
 var settings = [...]setting{
 	{"allow-channel", "let only `[LINK=]CHANNELS` cross the link, either way", anyLink, false, parseAllowed},
 	{"deny-channel", "keep `[LINK=]CHANNELS` from crossing the link, even if they are allowed", anyLink, false, parseDenied},
 	{"max-groups", "give the link at most `[LINK=]N` groups at a time", downstreamLinks, false, parseGroupLimit},
 	{"static", "forward `[LINK=]CHANNEL` to the link whether or not anyone joins it", downstreamLinks, false, parseStatic},
-	{"fast-leave", "stop a stream as soon as its last listener leaves", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.Router.ExplicitTracking = true })},
-	{"always-forward", "forward even while another router is the querier", downstreamLinks, true, always(func(d *gateway.Device) { d.Proxy.AlwaysForward = true })},
+	{"fast-leave", "stop a stream as soon as its last listener leaves", downstreamLinks, true, always(func(d *proxy.LinkConfig) { d.Proxy.Router.ExplicitTracking = true })},
+	{"always-forward", "forward even while another router is the querier", downstreamLinks, true, always(func(d *proxy.LinkConfig) { d.Proxy.AlwaysForward = true })},
 	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, false, parseLinkAddress},
 	{"mac", "use the address `LINK=MAC` on a device", devices, false, parseLinkMAC},
 	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, false, parseBridge},
-	{"wait", "wait for a missing device to appear, and make no TAP device in its place", devices, true, always(func(d *gateway.Device) { d.Wait = true })},
+	{"wait", "wait for a missing device to appear, and make no TAP device in its place", devices, true, always(func(d *proxy.LinkConfig) { d.Wait = true })},
 }
 
 func always(c change) func(string, string, stack.GatewayOptions) (change, error) {
@@ -80,7 +80,7 @@ func checkZone(zone, link string) error {
 
 func parseAllowed(text, link string, _ stack.GatewayOptions) (change, error) {
 	taken, blocked, err := parseChannels(text, link)
-	return func(d *gateway.Device) {
+	return func(d *proxy.LinkConfig) {
 		d.Proxy.Allow, d.Proxy.Deny = append(d.Proxy.Allow, taken...), append(d.Proxy.Deny, blocked...)
 	}, err
 }
@@ -90,7 +90,7 @@ func parseDenied(text, link string, _ stack.GatewayOptions) (change, error) {
 	if len(blocked) > 0 {
 		err = errors.New("a source cannot be spared from a denial; give the sources that may pass to --allow-channel")
 	}
-	return func(d *gateway.Device) { d.Proxy.Deny = append(d.Proxy.Deny, taken...) }, err
+	return func(d *proxy.LinkConfig) { d.Proxy.Deny = append(d.Proxy.Deny, taken...) }, err
 }
 
 func parseGroupLimit(text, _ string, _ stack.GatewayOptions) (change, error) {
@@ -98,7 +98,7 @@ func parseGroupLimit(text, _ string, _ stack.GatewayOptions) (change, error) {
 	if err != nil || n < 1 {
 		return nil, fmt.Errorf("%q is not a number of groups, from 1 up", text)
 	}
-	return func(d *gateway.Device) { d.Proxy.MaxGroups = n }, nil
+	return func(d *proxy.LinkConfig) { d.Proxy.MaxGroups = n }, nil
 }
 
 // parseStatic refuses now what the library would refuse when a link appears.
@@ -119,7 +119,7 @@ func parseStatic(text, link string, options stack.GatewayOptions) (change, error
 		}
 		static = append(static, mldproto.Membership{Group: group, Filter: c.Filter})
 	}
-	return func(d *gateway.Device) { d.Proxy.Static = append(d.Proxy.Static, static...) }, nil
+	return func(d *proxy.LinkConfig) { d.Proxy.Static = append(d.Proxy.Static, static...) }, nil
 }
 
 func scopeOf(group netip.Addr) int { return int(group.As16()[1] & 0xf) }
@@ -129,7 +129,7 @@ func parseLinkAddress(text, link string, _ stack.GatewayOptions) (change, error)
 	if err == nil && link == "" && !p.Addr().IsLinkLocalUnicast() {
 		err = fmt.Errorf("only a link-local address can be on every link; name one, as in --addr LINK=%v", p)
 	}
-	return func(d *gateway.Device) {
+	return func(d *proxy.LinkConfig) {
 		if !slices.Contains(d.Addresses, p) {
 			d.Addresses = append(d.Addresses, p)
 		}
@@ -138,9 +138,9 @@ func parseLinkAddress(text, link string, _ stack.GatewayOptions) (change, error)
 
 func parseLinkMAC(text, _ string, _ stack.GatewayOptions) (change, error) {
 	mac, err := parseMAC(text)
-	return func(d *gateway.Device) { d.Open.MAC = mac }, err
+	return func(d *proxy.LinkConfig) { d.Open.MAC = mac }, err
 }
 
 func parseBridge(name, _ string, _ stack.GatewayOptions) (change, error) {
-	return func(d *gateway.Device) { d.Open.Bridge = name }, nil
+	return func(d *proxy.LinkConfig) { d.Open.Bridge = name }, nil
 }

@@ -15,7 +15,7 @@ import (
 	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 )
 
 // namedFile is a path with the flag that gave it.
@@ -26,7 +26,7 @@ type namedFile struct{ flag, path string }
 func checkDistinct(inputs []string, outputs ...namedFile) error {
 	var seen []namedFile
 	for i, path := range inputs {
-		if path != sink.Standard {
+		if path != traffic.Standard {
 			seen = append(seen, namedFile{"join-file", path})
 		} else if slices.Contains(inputs[:i], path) {
 			return errors.New("--join-file - is given twice, and standard input can be read only once")
@@ -36,7 +36,7 @@ func checkDistinct(inputs []string, outputs ...namedFile) error {
 		if f.path == "" {
 			continue
 		}
-		if f.path == sink.Standard && (f.flag == "output" || f.flag == "pcap") {
+		if f.path == traffic.Standard && (f.flag == "output" || f.flag == "pcap") {
 			f.path = "/dev/stdout"
 		}
 		for _, other := range seen {

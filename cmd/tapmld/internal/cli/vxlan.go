@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/gateway"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/links"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/proxy"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
@@ -59,25 +59,25 @@ func (f *peerFlags) register(flags *pflag.FlagSet) {
 	f.tunnel.register(flags)
 }
 
-func (f *peerFlags) resolve() (links.Spec, error) {
+func (f *peerFlags) resolve() (service.EndpointSpec, error) {
 	hub, err := parseEndpoint(f.hub)
 	if err != nil {
-		return links.Spec{}, fmt.Errorf("--hub: %w", err)
+		return service.EndpointSpec{}, fmt.Errorf("--hub: %w", err)
 	}
 	local, err := netip.ParseAddr(strings.Trim(f.local, "[]"))
 	switch local = local.Unmap(); {
 	case hub.Addr().IsUnspecified():
-		return links.Spec{}, fmt.Errorf("--hub: %q is no machine's address; give the hub's own, which is 127.0.0.1 on this machine", f.hub)
+		return service.EndpointSpec{}, fmt.Errorf("--hub: %q is no machine's address; give the hub's own, which is 127.0.0.1 on this machine", f.hub)
 	case f.local == "" && hub.Addr() == netip.IPv6Loopback():
-		return links.Spec{}, errors.New("IPv6's loopback has no second address for a peer; to try both on one machine, use 127.0.0.1")
+		return service.EndpointSpec{}, errors.New("IPv6's loopback has no second address for a peer; to try both on one machine, use 127.0.0.1")
 	case f.local == "":
 	case err != nil:
-		return links.Spec{}, fmt.Errorf("--local: %q is not an IP address; the port is always the hub's", f.local)
+		return service.EndpointSpec{}, fmt.Errorf("--local: %q is not an IP address; the port is always the hub's", f.local)
 	case local == hub.Addr() || local.Is4() != hub.Addr().Is4():
-		return links.Spec{}, errors.New("--local must be another address than the hub's, of the same IP version")
+		return service.EndpointSpec{}, errors.New("--local must be another address than the hub's, of the same IP version")
 	}
 	options, err := f.tunnel.resolve()
-	return links.Peer(hub, local, options), err
+	return service.Peer(hub, local, options), err
 }
 
 // hubFlags is the peers of proxy.
@@ -97,14 +97,14 @@ func (f *hubFlags) register(flags *pflag.FlagSet) {
 }
 
 // resolve returns nil without --peers.
-func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *gateway.Hub, err error) {
+func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *proxy.HubConfig, err error) {
 	if f.address == "" {
 		if flags.Changed("allow") {
 			return nil, errors.New("--allow names a hub's peers, so it needs --peers; to allow channels, use --allow-channel")
 		}
 		return nil, checkUnused(flags, "peers", "max-peers", "vni", "vxlan-mtu", "asymmetric-routes")
 	}
-	h := &gateway.Hub{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers}}
+	h := &proxy.HubConfig{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers}}
 	if h.Address, err = parseEndpoint(f.address); err != nil {
 		return nil, fmt.Errorf("--peers: %w", err)
 	}

@@ -11,8 +11,6 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
 )
 
 // Client talks to one instance.
@@ -91,7 +89,7 @@ func (c *Client) do(ctx context.Context, method, route string, body []byte) (io.
 	switch {
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("no permission for %s; run as the user that runs the instance", c.path)
-	case errors.Is(err, os.ErrNotExist), errno.IsRefused(err):
+	case errors.Is(err, os.ErrNotExist), isRefused(err):
 		return nil, fmt.Errorf("no instance is running at %s; start one with: tapmld run --interface NAME", c.path)
 	case errors.As(err, &urlErr):
 		return nil, fmt.Errorf("no answer from %s: %w", c.path, urlErr.Err)

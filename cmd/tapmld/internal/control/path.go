@@ -9,9 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
 )
 
 const (
@@ -45,7 +44,7 @@ func discover(dirs []string) (string, error) {
 			hint = "one that another user runs in " + dir + " needs sudo"
 		}
 		for _, entry := range entries {
-			if path := filepath.Join(dir, entry.Name()); entry.Type() == fs.ModeSocket && !errno.IsRefused(knock(path)) {
+			if path := filepath.Join(dir, entry.Name()); entry.Type() == fs.ModeSocket && !isRefused(knock(path)) {
 				live = append(live, path)
 			}
 		}
@@ -77,6 +76,12 @@ func knock(path string) error {
 	return conn.Close()
 }
 
+// isRefused reports whether nothing listens at the address that was dialled. Windows
+// has a number of its own for that.
+func isRefused(err error) bool {
+	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.Errno(10061))
+}
+
 // Vacate makes sure that a socket can be put at path. It removes a socket that
 // a dead instance left, and nothing else.
 func Vacate(path string) error {
@@ -94,7 +99,7 @@ func Vacate(path string) error {
 		return err
 	case info.Mode().Type() != fs.ModeSocket:
 		return fmt.Errorf("%s exists and is not a socket; give --control another path", path)
-	case !errno.IsRefused(knock(path)):
+	case !isRefused(knock(path)):
 		return fmt.Errorf("the control socket %s is in use; stop that instance, or give --control another path", path)
 	}
 	return os.Remove(path)

@@ -30,7 +30,7 @@ type ProxyLink struct {
 	Present    bool   `json:"present"`    // false while the proxy waits for the device
 	Forwarding bool   `json:"forwarding"` // false too while the proxy is not the querier
 
-	Link      Link           `json:"link"`
+	Link      LinkInfo       `json:"link"`
 	MAC       string         `json:"mac"`
 	MTU       int            `json:"mtu"`
 	Addresses []netip.Prefix `json:"addresses"`

@@ -68,7 +68,7 @@ func stream(w http.ResponseWriter, r *http.Request, instance Instance) {
 	}
 	events := instance.Events(r.Context())
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	// A watcher may pause, in a pager say. It only loses events, and is told.
+	// A client may pause, in a pager say. It only loses events, and is told.
 	if rc.SetWriteDeadline(time.Time{}) != nil || rc.Flush() != nil {
 		return
 	}

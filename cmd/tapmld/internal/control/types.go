@@ -11,7 +11,7 @@ import (
 // Status is what "tapmld show" prints. Lists are sorted and never null.
 type Status struct {
 	TAP       string         `json:"tap"` // the link's name, whatever its kind
-	Link      Link           `json:"link"`
+	Link      LinkInfo       `json:"link"`
 	MAC       string         `json:"mac"`
 	MTU       int            `json:"mtu"`
 	Addresses []netip.Prefix `json:"addresses"`
@@ -36,15 +36,15 @@ type Status struct {
 	GroupCount int `json:"-"` // for metrics, which get no lists
 }
 
-// The kinds of [Link].
+// The kinds of [LinkInfo].
 const (
 	KindTAP       = "tap"
 	KindInterface = "interface"
 	KindVXLAN     = "vxlan"
 )
 
-// Link is the link's kind, and its state if that is known.
-type Link struct {
+// LinkInfo is the link's kind, and its state if that is known.
+type LinkInfo struct {
 	Kind string `json:"kind"`
 	*LinkState
 	LastVLAN uint16  `json:"last_other_vlan,omitempty"`

@@ -51,7 +51,7 @@ func TestAProxyEndsWithTheLikeliestCause(t *testing.T) {
 		{"--ssm-map SOURCE@ff3e::1234", func(_ *control.Status, _, x link) { x.Groups[0].Forwarded, x.ForwardedRate = anySource, 0 }},
 		{"No link has joined a group", func(_ *control.Status, _, x link) { x.Groups = nil }},
 		{"=BRIDGE", func(_ *control.Status, _, x link) {
-			x.Groups, x.Link = nil, control.Link{Kind: control.KindTAP, LinkState: &control.LinkState{Up: true, Carrier: true}}
+			x.Groups, x.Link = nil, control.LinkInfo{Kind: control.KindTAP, LinkState: &control.LinkState{Up: true, Carrier: true}}
 		}},
 	} {
 		s, up, x := healthyProxy()

@@ -161,7 +161,7 @@ func (p page) listener(s control.Status) {
 	}
 }
 
-func linkState(l control.Link) string {
+func linkState(l control.LinkInfo) string {
 	if t := l.Tunnel; t != nil {
 		return fmt.Sprintf(" (at %v, VNI %d)", t.Hub, t.VNI)
 	} else if l.LinkState == nil {

@@ -23,7 +23,7 @@ func joined(group netip.Addr, f mldproto.Filter, ports ...uint16) control.Joined
 // healthy has one channel, which is arriving.
 func healthy() control.Status {
 	return control.Status{
-		TAP: "tap0", Link: control.Link{Kind: control.KindTAP, LinkState: &control.LinkState{Up: true, Carrier: true, Bridge: "br0", Forwarding: true}},
+		TAP: "tap0", Link: control.LinkInfo{Kind: control.KindTAP, LinkState: &control.LinkState{Up: true, Carrier: true, Bridge: "br0", Forwarding: true}},
 		Addresses: []netip.Prefix{netip.MustParsePrefix("fe80::2/64")}, Ports: []uint16{5001}, Uptime: 600,
 		Compatibility: "MLDv2", QueryInterval: 125, LastQuery: &control.Query{Source: querier, Version: "MLDv2", Age: 100},
 		Groups: []control.Joined{joined(netip.MustParseAddr("ff02::1:ff00:2"), mldproto.Exclude()), joined(group, mldproto.Include(a), 5001)},

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 )
 
 // monitor asks what is wrong, so that no packet has to pay for telling.
@@ -59,9 +59,9 @@ func spoolProblem(flag string, err error) *control.Problem {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, sink.ErrNoReader):
+	case errors.Is(err, traffic.ErrNoReader):
 		return &control.Problem{Kind: kind + "_waiting", Text: "--" + flag + " is waiting for a reader to open its named pipe (FIFO)", Hint: "start the program that reads it"}
-	case errors.Is(err, sink.ErrStalled):
+	case errors.Is(err, traffic.ErrStalled):
 		return &control.Problem{Kind: kind + "_stalled", Text: "--" + flag + " has stalled, and what does not fit its buffer is lost", Hint: "resume its reader, or check its disk"}
 	}
 	return &control.Problem{Kind: kind + "_failed", Text: fmt.Sprintf("--%s has stopped: %v", flag, err), Hint: "remove the cause, and start the instance again"}

@@ -34,7 +34,7 @@ func (s *servers) claim(ctx context.Context, config Config, name string) (err er
 	if err := control.Vacate(s.path); err != nil {
 		return err
 	}
-	// This comes after the end of all that starts later, so watchers see the leaves.
+	// This comes after the end of all that starts later, so that clients of watch see the leaves.
 	s.life.AtExit(func() { shutDown(s.control) })
 	if config.Metrics == "" {
 		return nil

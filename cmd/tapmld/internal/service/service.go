@@ -1,6 +1,6 @@
 // Package service is what every long-running command has around its own work: an
-// orderly start and end, the control socket, metrics, the capture, warnings, and
-// word to systemd. It knows nothing of links, sockets or flags.
+// orderly start and end, the opening of links, the control socket, metrics, the capture,
+// warnings, and word to systemd. It knows nothing of flags, or of what runs on a link.
 package service
 
 import (
@@ -16,8 +16,6 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/errno"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 )
 
@@ -28,7 +26,7 @@ const captureSpool = 8 << 20
 type Config struct {
 	Control string // the socket's path; empty for the default
 	Metrics string // a TCP address; empty for none
-	PCAP    string // a path, or sink.Standard; empty for none
+	PCAP    string // a path, or traffic.Standard; empty for none
 	Stdout  io.Writer
 	Reload  <-chan os.Signal
 	Log     *slog.Logger
@@ -52,7 +50,7 @@ type Process struct {
 	config  Config
 	monitor monitor
 	servers servers
-	spools  []*sink.Spool
+	spools  []*traffic.Spool
 	capture *traffic.Capture // nil without PCAP
 }
 
@@ -88,12 +86,12 @@ func Run(ctx context.Context, config Config, start func(context.Context, *Proces
 
 // Claim secures the control socket's path, which by default is made from name, the
 // port for metrics and the capture's file. An instance calls it before it sends
-// anything, and before it starts what watchers should see end.
+// anything, and before it starts what clients of watch should see end.
 func (p *Process) Claim(ctx context.Context, name string, format traffic.Format) error {
 	if err := p.servers.claim(ctx, p.config, name); err != nil || p.config.PCAP == "" {
 		return err
 	}
-	target, err := sink.OpenFile(p.config.PCAP, p.config.Stdout)
+	target, err := traffic.OpenFile(p.config.PCAP, p.config.Stdout)
 	if err != nil {
 		return fmt.Errorf("--pcap: %w", err)
 	}
@@ -116,11 +114,11 @@ func (p *Process) Capture(name string, link stack.LinkEndpoint) stack.LinkEndpoi
 
 // Spool returns a spool for the target that a flag names. It begins to write when
 // the instance is ready, is watched for problems, and is closed at the end.
-func (p *Process) Spool(flag string, target sink.Target, limit int, failed func(error)) *sink.Spool {
+func (p *Process) Spool(flag string, target traffic.Target, limit int, failed func(error)) *traffic.Spool {
 	// A player that quits has had all that it wanted, unless the end has cut it off.
 	var quit atomic.Bool
-	spool := sink.NewSpool(target, limit, func(err error) {
-		quit.Store(errno.IsBrokenPipe(err) && !p.isEnding())
+	spool := traffic.NewSpool(target, limit, func(err error) {
+		quit.Store(IsBrokenPipe(err) && !p.isEnding())
 		failed(err)
 	})
 	p.spools = append(p.spools, spool)

@@ -6,14 +6,12 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
 // Capture writes the IP packets of links to a file. A file that is slow or full
 // costs packets of the capture, never of a link.
 type Capture struct {
-	spool  *sink.Spool
+	spool  *Spool
 	format Format
 	missed atomic.Uint64
 
@@ -21,7 +19,7 @@ type Capture struct {
 }
 
 // NewCapture writes the file's header.
-func NewCapture(spool *sink.Spool, format Format) *Capture {
+func NewCapture(spool *Spool, format Format) *Capture {
 	spool.Put(format.header(), nil)
 	return &Capture{spool: spool, format: format}
 }

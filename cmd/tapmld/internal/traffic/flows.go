@@ -10,8 +10,6 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
 )
 
 // Flow is the UDP traffic that has come from one source to one group and port.
@@ -25,7 +23,7 @@ type Flow struct {
 	// The rates for each second, over the last second or two.
 	PacketRate, ByteRate float64
 
-	RTP *rtp.Counts // nil unless the payloads are RTP
+	RTP *RTPCounts // nil unless the payloads are RTP
 }
 
 // Meter is a link that counts the flows arriving on it, wanted or not. A datagram
@@ -145,7 +143,7 @@ type flowCount struct {
 	key          flowKey
 	latest       reading
 	older, newer reading // about ratePeriod apart; the rate is taken from the older
-	rtp          rtp.Tracker
+	rtp          rtpTracker
 }
 
 func (f *flowCount) add(now time.Duration, bytes int) {

@@ -15,9 +15,6 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/rtp"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/sink"
 )
 
 var group, source = netip.MustParseAddr("ff3e::1"), netip.MustParseAddr("2001:db8::a")
@@ -62,8 +59,8 @@ func TestTheMeterCountsMulticastUDPByPort(t *testing.T) {
 	inject(link, source, group, 17, udp(5001, make([]byte, 100)))
 	inject(link, source, group, 44, append([]byte{17, 0, 0, 1, 7: 0}, large[:24]...))
 	inject(link, source, group, 44, append([]byte{17, 0, 0, 24, 7: 0}, large[24:]...))
-	inject(link, source, group, 17, udp(5004, rtp.AppendHeader(nil, 1, 0, 7)))
-	inject(link, source, group, 60, append([]byte{17, 1, 15: 0}, udp(5004, rtp.AppendHeader(nil, 4, 0, 7))...))
+	inject(link, source, group, 17, udp(5004, AppendRTPHeader(nil, 1, 0, 7)))
+	inject(link, source, group, 60, append([]byte{17, 1, 15: 0}, udp(5004, AppendRTPHeader(nil, 4, 0, 7))...))
 	inject(link, source, group, 60, []byte{17, 200, 15: 0})
 	inject(link, source, group, 58, make([]byte, 100))
 	inject(link, source, source, 17, make([]byte, 100))
@@ -72,7 +69,7 @@ func TestTheMeterCountsMulticastUDPByPort(t *testing.T) {
 	flows := meter.Flows()
 	want := []Flow{
 		{Group: group, Source: source, Port: 5001, Packets: 2, Bytes: 120, PacketRate: 2, ByteRate: 120},
-		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, ByteRate: 24, RTP: &rtp.Counts{Lost: 2}},
+		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, ByteRate: 24, RTP: &RTPCounts{Lost: 2}},
 	}
 	if diff := cmp.Diff(want, flows, cmpopts.EquateComparable(netip.Addr{})); diff != "" || through.packets != 9 {
 		t.Errorf("%d packets got through; flows (-want +got):\n%s", through.packets, diff)
@@ -108,9 +105,9 @@ func TestAFloodOfSourcesIsBoundedAndSparesALiveFlow(t *testing.T) {
 	}
 }
 
-func newCapture(t *testing.T, w io.Writer, failed func(error)) (*Capture, *sink.Spool) {
-	target, err := sink.OpenFile(sink.Standard, w)
-	spool := sink.NewSpool(target, 4096, failed)
+func newCapture(t *testing.T, w io.Writer, failed func(error)) (*Capture, *Spool) {
+	target, err := OpenFile(Standard, w)
+	spool := NewSpool(target, 4096, failed)
 	if err := errors.Join(err, spool.Start()); err != nil {
 		t.Fatal(err)
 	}
@@ -122,7 +119,7 @@ func TestADatagramAllocatesNothing(t *testing.T) {
 	capture, spool := newCapture(t, io.Discard, nil)
 	defer spool.Close()
 	captured := &capturedLink{capture: capture}
-	payload := udp(5004, rtp.AppendHeader(nil, 1, 0, 7))
+	payload := udp(5004, AppendRTPHeader(nil, 1, 0, 7))
 	pkts := []*stack.PacketBuffer{packet(source, group, 17, payload), packet(source.Next(), group, 17, payload)}
 	if n := testing.AllocsPerRun(1000, func() {
 		for _, pkt := range pkts {

@@ -1,5 +1,6 @@
-// Package traffic watches what crosses a link: it counts multicast datagrams by
-// flow, and captures packets. It changes nothing, and knows nothing of filters.
+// Package traffic counts and records what crosses a link: flows with their rates and RTP
+// losses, captures, and payloads. No reader or disk holds up the link, and no file is
+// touched until the instance has started. It knows nothing of filters.
 package traffic
 
 import (

@@ -1,0 +1,101 @@
+package host
+
+import (
+	"fmt"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+)
+
+// outputSpool is how many bytes may gather for one write. Past it, datagrams wait
+// in the sockets' queues, and what does not fit there is datagrams_overflowed.
+const outputSpool = 256 << 10
+
+// output is where payloads go. The zero value discards them.
+type output struct {
+	file, directory *traffic.Spool // nil for none
+	notRTP          atomic.Uint64
+}
+
+func openOutput(c Config, p *service.Process) (*output, error) {
+	o := new(output)
+	open := func(flag string, target traffic.Target, err error) (*traffic.Spool, error) {
+		if err != nil {
+			return nil, fmt.Errorf("--%s: %w", flag, err)
+		}
+		return p.Spool(flag, target, outputSpool, func(err error) {
+			if service.IsBrokenPipe(err) {
+				p.Stop() // A player that quits is no failure.
+			}
+			p.Fail(fmt.Errorf("--%s: %w", flag, err))
+		}), nil
+	}
+	if c.OutputDir != "" {
+		target, err := traffic.OpenDirectory(c.OutputDir)
+		if o.directory, err = open("output-dir", target, err); err != nil {
+			return nil, err
+		}
+	}
+	if c.Output != "" {
+		target, err := traffic.OpenFile(c.Output, c.Stdout)
+		if o.file, err = open("output", target, err); err != nil {
+			return nil, err
+		}
+	}
+	p.Watch(o.problem)
+	return o, nil
+}
+
+func (o *output) discards() bool { return o.file == nil && o.directory == nil }
+
+// liftLimits keeps write from waiting, and so one slow target from holding up the other.
+func (o *output) liftLimits() {
+	for _, spool := range []*traffic.Spool{o.file, o.directory} {
+		if spool != nil {
+			spool.LiftLimit()
+		}
+	}
+}
+
+func (o *output) write(to netip.Addr, port joins.Port, payload []byte) {
+	if o.discards() {
+		return
+	}
+	// A unicast datagram belongs to no channel. Playlists often call bare MPEG-TS RTP.
+	if port.RTP && to.IsMulticast() && !isTransportStream(payload) {
+		var ok bool
+		if payload, ok = traffic.RTPPayload(payload); !ok {
+			o.notRTP.Add(1)
+			return
+		}
+	}
+	if o.file != nil {
+		o.file.Put(nil, payload)
+	}
+	if o.directory != nil && to.IsMulticast() {
+		label := traffic.NewLabel(netip.AddrPortFrom(to, port.Number), len(payload))
+		o.directory.Put(label[:], payload)
+	}
+}
+
+// isTransportStream looks for whole MPEG-TS packets. No RTP header starts with
+// their sync byte.
+func isTransportStream(payload []byte) bool {
+	const packetSize, syncByte = 188, 0x47
+	return len(payload) > 0 && payload[0] == syncByte && len(payload)%packetSize == 0
+}
+
+func (o *output) problem() *control.Problem {
+	if o.notRTP.Load() == 0 {
+		return nil
+	}
+	return &control.Problem{
+		Kind: "not_rtp",
+		Text: "datagrams of an rtp:// channel were not RTP, and were left out of the output",
+		Hint: "if the channel is plain UDP, join it as udp://",
+	}
+}

@@ -1,0 +1,151 @@
+// Package proxy is "tapmld proxy": an MLD proxy between devices and the peers of a
+// hub, which come and go. It knows nothing of flags, or of how things are printed.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+	"github.com/tapmld/tapmld/stack"
+)
+
+// Config is all that a proxy is started with.
+type Config struct {
+	service.Config
+	Gateway stack.GatewayOptions
+	Devices []LinkConfig // the upstream one first
+	Hub     *HubConfig   // nil for none
+
+	// HeapLimit keeps garbage from doubling the budget. It is in bytes, or zero for none.
+	HeapLimit int64
+}
+
+// Run runs a proxy until ctx ends, which is no error, or until it fails. Either way
+// it sends its leaves.
+func Run(ctx context.Context, config Config) error {
+	if _, given := os.LookupEnv("GOMEMLIMIT"); !given && config.HeapLimit > 0 {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(config.HeapLimit))
+	}
+	return service.Run(ctx, config.Config, config.start)
+}
+
+// instance is a proxy that has started.
+type instance struct {
+	roster *roster
+	hub    *hub // nil for none
+	rules  joins.Rules
+	log    *slog.Logger
+}
+
+// start opens every device before it sends on any.
+func (c Config) start(ctx context.Context, p *service.Process) (service.Instance, error) {
+	if err := p.Claim(ctx, "proxy", traffic.PCAPNG); err != nil {
+		return nil, err
+	}
+	in := &instance{roster: newRoster(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
+	p.AtExit(in.roster.audience.dismiss)
+	c.Gateway.MLD.Logger = c.Log
+	g, err := stack.NewGateway(c.Gateway)
+	if err != nil {
+		return nil, err
+	}
+	p.AtExit(g.Close)
+
+	var keepers []*keeper
+	for _, d := range c.Devices {
+		k := &keeper{LinkConfig: d, gateway: g, capture: p.Capture, roster: in.roster, entry: in.roster.enter(d.Name, d.role()), log: c.Log.With("link", d.Name)}
+		if err := k.openFirst(p); err != nil {
+			return nil, err
+		}
+		p.Watch(k.entry.problem)
+		keepers = append(keepers, k)
+	}
+	ready := make(chan error, len(keepers))
+	for _, k := range keepers {
+		p.Go(func() { k.keep(ctx, ready) })
+	}
+	for range keepers {
+		if err := <-ready; err != nil {
+			return nil, err
+		}
+	}
+	if c.Hub != nil {
+		if in.hub, err = c.Hub.start(ctx, p, g, in.roster, c.Log); err != nil {
+			return nil, err
+		}
+	}
+	p.Go(func() { in.sample(ctx) })
+	return in, nil
+}
+
+// sample reads the counters until ctx ends, for the rates and the times of drops.
+func (in *instance) sample(ctx context.Context) {
+	for {
+		for _, e := range in.roster.entries() {
+			e.observe(time.Now())
+		}
+		if in.hub != nil {
+			in.hub.observe(time.Now())
+		}
+		if !pause(ctx, samplePeriod) {
+			return
+		}
+	}
+}
+
+// pause returns false if ctx ends first.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// Events implements control.Instance.
+func (in *instance) Events(ctx context.Context) iter.Seq[control.Event] {
+	return in.roster.audience.admit(ctx)
+}
+
+// Listen implements control.Instance.
+func (*instance) Listen(control.Listen) (control.Listened, error) {
+	return control.Listened{}, errors.New("a proxy has no sockets, and joins what its links' listeners do; to give a link a channel that nobody has joined, start it with --static LINK=CHANNEL")
+}
+
+// Send implements control.Instance.
+func (*instance) Send(request control.Send) (control.Sent, error) {
+	return control.Sent{}, fmt.Errorf("a proxy only forwards; start tapmld run on one of its links with a global --addr, and give that instance: tapmld send %v --hop-limit 8", request.Group)
+}
+
+// Reload implements service.Instance.
+func (in *instance) Reload() { in.log.Warn("nothing to reload, as a proxy reads no file") }
+
+// Summary implements service.Instance.
+func (in *instance) Summary() []slog.Attr {
+	names := map[string][]string{}
+	for _, e := range in.roster.entries() {
+		names[e.role] = append(names[e.role], e.name)
+	}
+	var attrs []slog.Attr
+	if upstream := names[control.RoleUpstream]; upstream != nil {
+		attrs = append(attrs, slog.String("upstream", upstream[0]))
+	}
+	if downstream := names[control.RoleDownstream]; downstream != nil {
+		attrs = append(attrs, slog.Any("downstream", downstream))
+	}
+	if in.hub != nil {
+		attrs = append(attrs, slog.String("peers", in.hub.fixed.Local.String()))
+	}
+	return attrs
+}

@@ -1,0 +1,107 @@
+package traffic
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"time"
+)
+
+// Standard is the path that stands for standard output or input.
+const Standard = "-"
+
+// OpenFile opens a file, a named pipe or stdout, and leaves its contents alone.
+func OpenFile(path string, stdout io.Writer) (Target, error) {
+	if path == Standard {
+		return stream{stdout}, nil
+	}
+	info, err := os.Stat(path)
+	if err == nil && info.Mode().Type() == fs.ModeNamedPipe {
+		return openPipe(path)
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if errors.Is(err, fs.ErrExist) {
+		f, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o666)
+		return file{File: f}, err
+	}
+	return file{File: f, created: true}, err
+}
+
+// stream is a target that someone else opened, and will close.
+type stream struct{ io.Writer }
+
+func (s stream) commit(moved func()) (io.Writer, error) { return inPieces(s.Writer, moved), nil }
+
+func (stream) awaitsReader() bool { return false }
+
+func (stream) close(bool) error { return nil }
+
+type file struct {
+	*os.File
+	created bool
+}
+
+func (f file) commit(moved func()) (io.Writer, error) {
+	info, err := f.Stat()
+	if err == nil && info.Mode().IsRegular() {
+		err = f.Truncate(0)
+	}
+	return inPieces(f.File, moved), err
+}
+
+func (file) awaitsReader() bool { return false }
+
+func (f file) close(committed bool) error {
+	if err := f.Close(); err != nil || committed || !f.created {
+		return err
+	}
+	return os.Remove(f.Name())
+}
+
+// pipe is a named pipe. Opening one blocks until it has a reader, so the instance
+// starts meanwhile.
+type pipe struct {
+	opened chan struct{}
+	file   *os.File // valid once opened is closed, as is err
+	err    error
+}
+
+func openPipe(path string) (Target, error) {
+	p := &pipe{opened: make(chan struct{})}
+	go func() {
+		defer close(p.opened)
+		p.file, p.err = os.OpenFile(path, os.O_WRONLY, 0)
+	}()
+	select {
+	case <-p.opened:
+		return p, p.err
+	case <-time.After(100 * time.Millisecond): // A refusal would have come by now.
+		return p, nil
+	}
+}
+
+func (p *pipe) Write(b []byte) (int, error) {
+	if <-p.opened; p.err != nil {
+		return 0, p.err
+	}
+	return p.file.Write(b)
+}
+
+func (p *pipe) commit(moved func()) (io.Writer, error) { return inPieces(p, moved), nil }
+
+func (p *pipe) awaitsReader() bool {
+	select {
+	case <-p.opened:
+		return false
+	default:
+		return true
+	}
+}
+
+func (p *pipe) close(bool) error {
+	if p.awaitsReader() || p.file == nil {
+		return nil
+	}
+	return p.file.Close()
+}
