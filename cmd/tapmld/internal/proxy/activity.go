@@ -1,84 +1,64 @@
 package proxy
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 )
 
 // The types of this file turn readings of counters into rates and times, so that no
 // packet has to pay for those. A count may go down, as it does when a device comes back.
 
-const samplePeriod = time.Second
-
 // rates has a link's rates over the last second or two.
 type rates struct {
-	mu                   sync.Mutex
-	older, newer, latest reading // The first two are about samplePeriod apart.
-}
-
-type reading struct {
-	at                         time.Time
-	received, forwarded, bytes uint64
+	start               time.Time     // of the first reading
+	latest              time.Duration // from then to the last
+	received, forwarded traffic.Rate
 }
 
 func (r *rates) observe(now time.Time, c mldproto.ProxyLinkCounters) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.latest = (reading{now, c.Received, c.Forwarded, c.ForwardedBytes}); r.newer.at.IsZero() {
-		r.older.at, r.newer.at = now, now
-	} else if now.Sub(r.newer.at) >= samplePeriod {
-		r.older, r.newer = r.newer, r.latest
-	}
+	r.start = cmp.Or(r.start, now)
+	r.latest = now.Sub(r.start)
+	r.received.Observe(r.latest, c.Received, 0)
+	r.forwarded.Observe(r.latest, c.Forwarded, c.ForwardedBytes)
 }
 
 // describe fills in the rates of l.
 func (r *rates) describe(l *control.ProxyLink) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	seconds := max(r.latest.at.Sub(r.older.at), samplePeriod).Seconds()
-	rate := func(from, to uint64) float64 { return math.Round(10*float64(to-min(from, to))/seconds) / 10 }
-	l.ReceivedRate, l.ForwardedRate = rate(r.older.received, r.latest.received), rate(r.older.forwarded, r.latest.forwarded)
-	l.BitRate = math.Round(8 * rate(r.older.bytes, r.latest.bytes))
+	received, _ := r.received.PerSecond(r.latest)
+	forwarded, bytes := r.forwarded.PerSecond(r.latest)
+	l.ReceivedRate, l.ForwardedRate, l.BitRate = toTenths(received), toTenths(forwarded), math.Round(8*toTenths(bytes))
 }
 
-// losses has the time of the last drop for each reason.
-type losses[Reason ~string] struct {
-	mu   sync.Mutex
-	last map[Reason]loss
-}
+func toTenths(x float64) float64 { return math.Round(10*x) / 10 }
 
-type loss struct {
+// drops has the time of the last drop for each reason.
+type drops[Reason ~string] map[Reason]lastDrop
+
+type lastDrop struct {
 	count uint64
 	at    time.Time
 }
 
-func (l *losses[Reason]) observe(now time.Time, counts map[Reason]uint64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.last == nil {
-		l.last = map[Reason]loss{}
-	}
+func (d drops[Reason]) observe(now time.Time, counts map[Reason]uint64) {
 	for reason, n := range counts {
-		if last := l.last[reason]; n > last.count {
-			l.last[reason] = loss{n, now}
+		if last := d[reason]; n > last.count {
+			d[reason] = lastDrop{n, now}
 		} else if n < last.count {
-			l.last[reason] = loss{n, last.at}
+			d[reason] = lastDrop{n, last.at}
 		}
 	}
 }
 
 // describe takes each total from the counter whose name is the prefix and the reason.
-func (l *losses[Reason]) describe(now time.Time, prefix string, counters map[string]uint64) []control.Drop {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return control.Map(slices.Sorted(maps.Keys(l.last)), func(reason Reason) control.Drop {
-		idle := max(0, now.Sub(l.last[reason].at))
-		return control.Drop{Reason: string(reason), Packets: counters[prefix+string(reason)], Idle: control.InSeconds(idle)}
+func (d drops[Reason]) describe(now time.Time, prefix string, counters map[string]uint64) []control.Drop {
+	return control.Map(slices.Sorted(maps.Keys(d)), func(reason Reason) control.Drop {
+		return control.Drop{Reason: string(reason), Packets: counters[prefix+string(reason)], Idle: control.InSeconds(now.Sub(d[reason].at))}
 	})
 }

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"time"
-
-	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
@@ -19,113 +16,115 @@ import (
 // lookInterval is how often a device that is missing is looked for.
 const lookInterval = 250 * time.Millisecond
 
-// LinkConfig is the settings of a link that is a TAP device or an interface.
+// LinkConfig is the settings of a link. Open and Wait are for a TAP device or an interface.
 type LinkConfig struct {
 	stack.LinkOptions
 	Open tapdev.Options
 	Wait bool // for the device to appear, in place of making a TAP
 }
 
-func (d LinkConfig) role() string {
-	if d.Proxy.Upstream {
+func (c LinkConfig) role() string {
+	if c.Proxy.Upstream {
 		return control.RoleUpstream
 	}
 	return control.RoleDownstream
 }
 
-// keeper has a device be a link of the gateway whenever it exists.
-type keeper struct {
-	LinkConfig
-	gateway *stack.Gateway
-	capture func(string, netstack.LinkEndpoint) netstack.LinkEndpoint
-	roster  *roster
-	entry   *entry
-	log     *slog.Logger
-
-	first service.Endpoint // nil if it was missing at the start
-}
-
-// openFirst is the only step that makes a device. Later, one of ours would take the
-// name from a device that is coming back.
-func (k *keeper) openFirst(p *service.Process) error {
-	exists, _, _ := tapdev.IsTAP(k.Name) // Opening it gives the same error.
-	link, err := service.OpenDevice(k.Name, k.Open, !k.Wait)
-	switch {
-	case errors.Is(err, service.ErrAbsent):
-		return nil
-	case !exists && errors.Is(err, os.ErrPermission):
-		return fmt.Errorf("%w; if %s is yet to appear, add --wait", err, k.Name)
-	case err != nil:
-		return err
-	case !exists:
-		k.log.Info("made a TAP device, as there was no device of this name")
-	}
-	k.first = link
-	p.AtExit(func() {
-		if k.first != nil { // The gateway never got it.
-			k.first.Close()
+// startDevices opens every device before it sends on any, and waits for their addresses.
+func (in *instance) startDevices(ctx context.Context, configs []LinkConfig) error {
+	var devices []service.Endpoint
+	for _, c := range configs {
+		device, err := in.openFirst(c)
+		if err != nil {
+			for _, opened := range devices {
+				if opened != nil {
+					opened.Close()
+				}
+			}
+			return err
 		}
-	})
+		devices = append(devices, device)
+	}
+	ready := make(chan error, len(configs))
+	for i, c := range configs {
+		l := in.links.add(c.Name, c.role())
+		in.process.Watch(l.problem)
+		in.process.Go(func() { in.runDevice(ctx, l, c, devices[i], ready) })
+	}
+	for range configs {
+		if err := <-ready; err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
-// keep tells once how the start went, and goes on until ctx ends. It leaves the last
-// link to the gateway, which sends the leaves on all links together.
-func (k *keeper) keep(ctx context.Context, ready chan<- error) {
-	var current *port
-	var err error
-	if link := k.first; link != nil {
-		k.first = nil
-		if current, err = k.attach(link); err == nil {
-			err = service.AwaitAddresses(ctx, link, current.WaitReady)
-		}
+// openFirst returns nil for a device that is waited for. It is the only step that makes
+// a device. Later, one of ours would take the name from a device that is coming back.
+func (in *instance) openFirst(c LinkConfig) (service.Endpoint, error) {
+	exists, _, _ := tapdev.IsTAP(c.Name) // Opening it gives the same error.
+	device, err := service.OpenDevice(c.Name, c.Open, !c.Wait)
+	switch {
+	case errors.Is(err, service.ErrAbsent):
+		return nil, nil
+	case !exists && errors.Is(err, os.ErrPermission):
+		return nil, fmt.Errorf("%w; if %s is yet to appear, add --wait", err, c.Name)
+	case !exists && err == nil:
+		in.log.Info("made a TAP device, as there was no device of this name", "link", c.Name)
 	}
-	if err != nil {
-		ready <- fmt.Errorf("%s: %w", k.Name, err)
-		return
+	return device, err
+}
+
+// runDevice has a device be a link whenever it exists. It tells once how the start went,
+// and goes on until ctx ends. It leaves the last NIC to the gateway, which sends the
+// leaves on all links together.
+func (in *instance) runDevice(ctx context.Context, l *link, c LinkConfig, device service.Endpoint, ready chan<- error) {
+	if device != nil {
+		err := in.attachDevice(l, c, device)
+		if err == nil {
+			err = service.AwaitAddresses(ctx, device, l.currentNIC().WaitReady)
+		}
+		if err != nil {
+			ready <- fmt.Errorf("%s: %w", c.Name, err)
+			return
+		}
 	}
 	ready <- nil
-	for {
-		if current == nil {
-			if current = k.await(ctx); current == nil {
-				return
-			}
-		}
+	if device == nil {
+		device = in.awaitDevice(ctx, l, c)
+	}
+	for ; device != nil; device = in.awaitDevice(ctx, l, c) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-current.device.Done():
+		case <-device.Done():
 		}
-		current.Remove()
-		k.roster.unplug(k.entry)
-		current = nil
+		nic := l.currentNIC()
+		nic.Remove()
+		in.links.detach(nic)
 	}
 }
 
-// await returns nil if ctx ends first.
-func (k *keeper) await(ctx context.Context) *port {
+// awaitDevice returns nil if ctx ends first.
+func (in *instance) awaitDevice(ctx context.Context, l *link, c LinkConfig) service.Endpoint {
 	for pause(ctx, lookInterval) {
-		var p *port
-		link, err := service.OpenDevice(k.Name, k.Open, false)
+		device, err := service.OpenDevice(c.Name, c.Open, false)
 		if err == nil {
-			p, err = k.attach(link)
+			err = in.attachDevice(l, c, device)
 		}
-		if k.entry.setFailure(err); err == nil {
-			k.log.Info("the device has appeared, and is a link now")
-			return p
+		if l.setFailure(err); err == nil {
+			in.log.Info("the device has appeared, and is a link now", "link", c.Name)
+			return device
 		}
 	}
 	return nil
 }
 
-func (k *keeper) attach(link service.Endpoint) (*port, error) {
-	options := k.LinkOptions
-	options.Proxy.NonBlocking = true
-	added, err := k.gateway.AddLink(k.capture(k.Name, link), options)
-	if err != nil {
-		return nil, err
+func (in *instance) attachDevice(l *link, c LinkConfig, device service.Endpoint) error {
+	c.Proxy.NonBlocking = true
+	nic, err := in.gateway.AddLink(in.process.Capture(c.Name, device), c.LinkOptions)
+	if err == nil {
+		in.links.attach(l, nic, device)
 	}
-	p := &port{added, link, link}
-	k.roster.plug(k.entry, p)
-	return p, nil
+	return err
 }

@@ -4,16 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
-	"github.com/tapmld/tapmld/stack"
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
@@ -25,91 +24,52 @@ type HubConfig struct {
 
 // hub is a HubConfig that has started.
 type hub struct {
-	inner  *vxlan.Hub
-	fixed  control.Hub
-	peers  *peers
-	losses losses[string]
+	inner *vxlan.Hub
+	fixed control.Hub
+
+	mu    sync.Mutex
+	drops drops[string]
 }
 
-func (c HubConfig) start(ctx context.Context, p *service.Process, g *stack.Gateway, r *roster, log *slog.Logger) (*hub, error) {
+func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
 	conn, tunnel, err := service.ListenVXLAN(c.Address, c.Options)
 	if err != nil {
 		return nil, fmt.Errorf("--peers: %w", err)
 	}
-	h := &hub{
-		fixed: control.Hub{Tunnel: tunnel, Allow: c.Allow, MaxPeers: c.MaxPeers},
-		peers: &peers{roster: r, log: log, entries: map[*stack.GatewayLink]*entry{}},
-	}
+	var anyEndpoint atomic.Pointer[netstack.LinkEndpoint] // All peers' have the same MAC and MTU.
 	// A socket's write can wait, so each peer keeps its queue, and no device is held up.
-	c.Wrap = func(peer netip.Addr, link netstack.LinkEndpoint) netstack.LinkEndpoint {
-		h.peers.note(link)
-		return p.Capture(peer.String(), link)
+	c.Wrap = func(peer netip.Addr, endpoint netstack.LinkEndpoint) netstack.LinkEndpoint {
+		anyEndpoint.Store(&endpoint)
+		return in.process.Capture(peer.String(), endpoint)
 	}
-	c.Added = h.peers.add
+	c.Added = func(peer vxlan.Peer) {
+		in.links.attach(in.links.add(peer.Addr.String(), control.RolePeer), peer.Link, *anyEndpoint.Load())
+		in.log.Info("a peer is a link now", "link", peer.Addr)
+	}
 	c.Removed = func(peer vxlan.Peer) {
-		if h.peers.remove(peer); ctx.Err() == nil {
-			log.Info("a peer has fallen silent, and is no link any more", "link", peer.Addr)
+		if in.links.detach(peer.Link); ctx.Err() == nil {
+			in.log.Info("a peer has fallen silent, and is no link any more", "link", peer.Addr)
 		}
 	}
-	if h.inner, err = vxlan.NewHub(g, conn, c.HubOptions); err != nil {
+	h := &hub{fixed: control.Hub{Tunnel: tunnel, Allow: c.Allow, MaxPeers: c.MaxPeers}, drops: drops[string]{}}
+	if h.inner, err = vxlan.NewHub(in.gateway, conn, c.HubOptions); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	p.AtExit(h.inner.Close)
+	in.process.AtExit(h.inner.Close)
 	go func() {
 		<-h.inner.Done()
-		p.Fail(h.inner.Err())
+		in.process.Fail(h.inner.Err())
 	}()
 	return h, nil
 }
 
-func (h *hub) observe(now time.Time) vxlan.Counters {
-	c := h.inner.Counters()
-	h.losses.observe(now, control.TunnelDrops(c))
-	return c
-}
-
-func (h *hub) status() (*control.Hub, map[string]uint64) {
-	s, now := h.fixed, time.Now()
-	c := h.observe(now)
+// observe notes the times of drops, and returns all of the status but the number of peers.
+func (h *hub) observe() (*control.Hub, map[string]uint64) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	s, c, now := h.fixed, h.inner.Counters(), time.Now()
+	h.drops.observe(now, control.TunnelDrops(c))
 	counters := control.NewTunnelCounters(c)
-	s.Tunnel, s.Peers, s.Drops = s.With(c), h.peers.count(), h.losses.describe(now, control.TunnelDropped, counters)
+	s.Tunnel, s.Drops = s.With(c), h.drops.describe(now, control.TunnelDropped, counters)
 	return &s, counters
-}
-
-// peers keeps the roster in step with a hub.
-type peers struct {
-	roster *roster
-	log    *slog.Logger
-
-	mu       sync.Mutex
-	entries  map[*stack.GatewayLink]*entry
-	endpoint netstack.LinkEndpoint // any peer's, as all have the same MAC and MTU
-}
-
-func (ps *peers) note(endpoint netstack.LinkEndpoint) {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	ps.endpoint = endpoint
-}
-
-func (ps *peers) add(peer vxlan.Peer) {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	e := ps.roster.enter(peer.Addr.String(), control.RolePeer)
-	ps.entries[peer.Link] = e
-	ps.roster.plug(e, &port{GatewayLink: peer.Link, endpoint: ps.endpoint})
-	ps.log.Info("a peer is a link now", "link", peer.Addr)
-}
-
-func (ps *peers) remove(peer vxlan.Peer) {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	ps.roster.unplug(ps.entries[peer.Link])
-	delete(ps.entries, peer.Link)
-}
-
-func (ps *peers) count() int {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	return len(ps.entries)
 }

@@ -41,46 +41,30 @@ func Run(ctx context.Context, config Config) error {
 
 // instance is a proxy that has started.
 type instance struct {
-	roster *roster
-	hub    *hub // nil for none
-	rules  joins.Rules
-	log    *slog.Logger
+	process *service.Process
+	gateway *stack.Gateway
+	links   *linkTable
+	hub     *hub // nil for none
+	rules   joins.Rules
+	log     *slog.Logger
 }
 
-// start opens every device before it sends on any.
-func (c Config) start(ctx context.Context, p *service.Process) (service.Instance, error) {
+func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instance, err error) {
 	if err := p.Claim(ctx, "proxy", traffic.PCAPNG); err != nil {
 		return nil, err
 	}
-	in := &instance{roster: newRoster(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
-	p.AtExit(in.roster.audience.dismiss)
+	in := &instance{process: p, links: newLinkTable(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
+	p.AtExit(in.links.endSubscriptions)
 	c.Gateway.MLD.Logger = c.Log
-	g, err := stack.NewGateway(c.Gateway)
-	if err != nil {
+	if in.gateway, err = stack.NewGateway(c.Gateway); err != nil {
 		return nil, err
 	}
-	p.AtExit(g.Close)
-
-	var keepers []*keeper
-	for _, d := range c.Devices {
-		k := &keeper{LinkConfig: d, gateway: g, capture: p.Capture, roster: in.roster, entry: in.roster.enter(d.Name, d.role()), log: c.Log.With("link", d.Name)}
-		if err := k.openFirst(p); err != nil {
-			return nil, err
-		}
-		p.Watch(k.entry.problem)
-		keepers = append(keepers, k)
-	}
-	ready := make(chan error, len(keepers))
-	for _, k := range keepers {
-		p.Go(func() { k.keep(ctx, ready) })
-	}
-	for range keepers {
-		if err := <-ready; err != nil {
-			return nil, err
-		}
+	p.AtExit(in.gateway.Close)
+	if err := in.startDevices(ctx, c.Devices); err != nil {
+		return nil, err
 	}
 	if c.Hub != nil {
-		if in.hub, err = c.Hub.start(ctx, p, g, in.roster, c.Log); err != nil {
+		if in.hub, err = in.startHub(ctx, *c.Hub); err != nil {
 			return nil, err
 		}
 	}
@@ -90,15 +74,12 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 
 // sample reads the counters until ctx ends, for the rates and the times of drops.
 func (in *instance) sample(ctx context.Context) {
-	for {
-		for _, e := range in.roster.entries() {
-			e.observe(time.Now())
+	for running := true; running; running = pause(ctx, traffic.RatePeriod) {
+		for _, l := range in.links.all() {
+			l.observe()
 		}
 		if in.hub != nil {
-			in.hub.observe(time.Now())
-		}
-		if !pause(ctx, samplePeriod) {
-			return
+			in.hub.observe()
 		}
 	}
 }
@@ -115,7 +96,7 @@ func pause(ctx context.Context, d time.Duration) bool {
 
 // Events implements control.Instance.
 func (in *instance) Events(ctx context.Context) iter.Seq[control.Event] {
-	return in.roster.audience.admit(ctx)
+	return in.links.subscribe(ctx)
 }
 
 // Listen implements control.Instance.
@@ -134,8 +115,8 @@ func (in *instance) Reload() { in.log.Warn("nothing to reload, as a proxy reads 
 // Summary implements service.Instance.
 func (in *instance) Summary() []slog.Attr {
 	names := map[string][]string{}
-	for _, e := range in.roster.entries() {
-		names[e.role] = append(names[e.role], e.name)
+	for _, l := range in.links.all() {
+		names[l.role] = append(names[l.role], l.name)
 	}
 	var attrs []slog.Attr
 	if upstream := names[control.RoleUpstream]; upstream != nil {

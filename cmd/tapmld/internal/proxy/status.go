@@ -3,25 +3,33 @@ package proxy
 import (
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/mldproto"
+	"github.com/tapmld/tapmld/stack"
 )
 
 // Status implements control.Instance.
 func (in *instance) Status(depth control.Depth) control.Status {
 	status := control.Status{Groups: []control.Joined{}}
 	proxy := &control.Proxy{Links: []control.ProxyLink{}}
-	entries, seriesOf, series := in.roster.series()
-	for _, e := range entries {
-		l, p := in.describe(e, depth)
-		if l.Role == control.RoleUpstream {
-			status = in.describeUpstream(l, p, depth)
+	links, series := in.links.withSeries()
+	peers := 0
+	for _, l := range links {
+		s, nic := l.status()
+		if nic != nil {
+			in.describeMLD(&s, nic, depth)
 		}
-		if addTo(seriesOf[e], l); l.Present || l.Role != control.RolePeer {
-			proxy.Links = append(proxy.Links, l)
+		addTo(series[l.label], s)
+		switch {
+		case l.role == control.RoleUpstream:
+			status = in.describeUpstream(s, nic, depth)
+		case l.role == control.RolePeer && nic == nil:
+			continue // It is just coming or going.
+		case l.role == control.RolePeer:
+			peers++
 		}
+		proxy.Links = append(proxy.Links, s)
 	}
 	slices.SortStableFunc(proxy.Links, func(a, b control.ProxyLink) int { return peerAddress(a).Compare(peerAddress(b)) })
 	for _, s := range series {
@@ -30,7 +38,8 @@ func (in *instance) Status(depth control.Depth) control.Status {
 	status.Addresses, status.Ports, status.Sockets, status.Flows = control.List(status.Addresses), []uint16{}, []control.Socket{}, []control.Flow{}
 	status.Proxy, status.Counters = proxy, map[string]uint64{}
 	if in.hub != nil {
-		proxy.Hub, status.Counters = in.hub.status()
+		proxy.Hub, status.Counters = in.hub.observe()
+		proxy.Hub.Peers = peers
 	}
 	return status
 }
@@ -43,31 +52,18 @@ func peerAddress(l control.ProxyLink) (a netip.Addr) {
 	return a
 }
 
-func (in *instance) describe(e *entry, depth control.Depth) (control.ProxyLink, *port) {
-	now := time.Now()
-	e.observe(now)
-	p, counters := e.read()
-	l := control.ProxyLink{Name: e.name, Role: e.role, Counters: counters, Drops: e.losses.describe(now, control.PacketsDropped, counters)}
-	e.rates.describe(&l)
-	if l.Addresses, l.Groups, l.Problem = []netip.Prefix{}, []control.ProxyGroup{}, e.problem(); p == nil {
-		return l, nil
-	}
-	s := p.Summary()
+func (in *instance) describeMLD(l *control.ProxyLink, nic *stack.GatewayLink, depth control.Depth) {
+	s := nic.Summary()
 	if depth == control.Whole {
-		s = p.Snapshot()
+		s = nic.Snapshot()
 	}
-	l.Present, l.Forwarding, l.Groups = true, s.Forwarding, control.Map(s.Groups, in.describeGroup)
-	l.MAC, l.MTU, l.Addresses = p.endpoint.LinkAddress().String(), int(p.endpoint.MTU()), control.List(p.Addresses())
-	if l.Link.Kind = control.KindVXLAN; p.device != nil {
-		l.Link = p.device.Status()
-	}
-	if router := p.Router(); router != nil {
+	l.Forwarding, l.Groups, l.Addresses = s.Forwarding, control.Map(s.Groups, in.describeGroup), control.List(nic.Addresses())
+	if router := nic.Router(); router != nil {
 		l.Router = control.NewRouter(control.Read(router, depth))
 	}
 	if d := s.LastDrop; d != nil {
 		l.LastDrop = &control.DroppedPacket{Source: d.Source, Group: d.Group, Reason: string(d.Reason)}
 	}
-	return l, p
 }
 
 func (in *instance) describeGroup(g mldproto.ProxyGroup) control.ProxyGroup {
@@ -82,10 +78,10 @@ func (in *instance) describeGroup(g mldproto.ProxyGroup) control.ProxyGroup {
 }
 
 // describeUpstream describes the proxy as the host that it is on that link.
-func (in *instance) describeUpstream(l control.ProxyLink, p *port, depth control.Depth) control.Status {
+func (in *instance) describeUpstream(l control.ProxyLink, nic *stack.GatewayLink, depth control.Depth) control.Status {
 	status := control.Status{Groups: []control.Joined{}}
-	if p != nil {
-		status = control.NewStatus(control.Read(p.Interface(), depth))
+	if nic != nil {
+		status = control.NewStatus(control.Read(nic.Interface(), depth))
 	}
 	for i, g := range status.Groups {
 		status.Groups[i].SSM = in.rules.IsSSM(g.Group.Group)

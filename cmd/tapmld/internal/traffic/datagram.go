@@ -3,12 +3,27 @@ package traffic
 import (
 	"encoding/binary"
 
+	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
 // peekSize holds the IPv6, UDP and RTP headers, with room for extension headers.
 const peekSize = 256
+
+// bytesFrom returns the piece of a packet that starts at offset, and the view after it.
+// Unlike gVisor's own readers, it neither copies nor allocates.
+func bytesFrom(pkt *stack.PacketBuffer, offset int) (piece []byte, next *buffer.View) {
+	views, reserved := pkt.AsViewList()
+	offset += reserved
+	for view := views.Front(); view != nil; view = view.Next() {
+		if offset < view.Size() {
+			return view.AsSlice()[offset:], view.Next()
+		}
+		offset -= view.Size()
+	}
+	return nil, nil
+}
 
 // peek returns the start of a packet that is not parsed yet. Every packet pays for
 // it, so it spares PullUp where it can.
@@ -17,9 +32,8 @@ func peek(pkt *stack.PacketBuffer) []byte {
 	if size < header.IPv6MinimumSize {
 		return nil
 	}
-	views, offset := pkt.AsViewList()
-	if first, start := views.Front().AsSlice(), offset+pkt.HeaderSize(); len(first) >= start+size {
-		return first[start : start+size]
+	if first, _ := bytesFrom(pkt, pkt.HeaderSize()); len(first) >= size {
+		return first[:size]
 	}
 	b, _ := pkt.Data().PullUp(size)
 	return b

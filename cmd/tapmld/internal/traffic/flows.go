@@ -83,7 +83,7 @@ func (m *Meter) flowLocked(key flowKey, now time.Duration) *flowCount {
 		f = m.evictLocked()
 	}
 	start := reading{at: now}
-	*f = flowCount{key: key, latest: start, older: start, newer: start}
+	*f = flowCount{key: key, Rate: Rate{start, start, start}}
 	m.flows[key] = f
 	return f
 }
@@ -126,34 +126,23 @@ func (m *Meter) Evicted() uint64 {
 	return m.evicted
 }
 
-const (
-	ratePeriod = time.Second
-
-	// A flow that has paused for this long has no rate, and starts afresh.
-	ratePause = 2 * ratePeriod
-)
-
-// reading is a flow's totals at one time.
-type reading struct {
-	at             time.Duration
-	packets, bytes uint64
-}
+// A flow that has paused for this long has no rate, and starts afresh.
+const ratePause = 2 * RatePeriod
 
 type flowCount struct {
-	key          flowKey
-	latest       reading
-	older, newer reading // about ratePeriod apart; the rate is taken from the older
-	rtp          rtpTracker
+	key flowKey
+	Rate
+	rtp rtpTracker
 }
 
+// add counts a datagram after the reading, so that it belongs to the period that it opens.
 func (f *flowCount) add(now time.Duration, bytes int) {
-	if now-f.newer.at >= ratePeriod {
-		f.older, f.newer = f.newer, reading{now, f.latest.packets, f.latest.bytes}
-		if now-f.latest.at >= ratePause {
-			f.older = f.newer
-		}
+	paused := now-f.latest.at >= ratePause
+	if f.Observe(now, f.latest.packets, f.latest.bytes); paused {
+		f.older = f.newer
 	}
-	f.latest = reading{now, f.latest.packets + 1, f.latest.bytes + uint64(bytes)}
+	f.latest.packets++
+	f.latest.bytes += uint64(bytes)
 }
 
 func (f *flowCount) export(now time.Duration) Flow {
@@ -162,8 +151,7 @@ func (f *flowCount) export(now time.Duration) Flow {
 		Packets: f.latest.packets, Bytes: f.latest.bytes, Idle: now - f.latest.at,
 	}
 	if flow.Idle < ratePause {
-		seconds := max(now-f.older.at, ratePeriod).Seconds()
-		flow.PacketRate, flow.ByteRate = float64(flow.Packets-f.older.packets)/seconds, float64(flow.Bytes-f.older.bytes)/seconds
+		flow.PacketRate, flow.ByteRate = f.PerSecond(now)
 	}
 	if counts, ok := f.rtp.Counts(); ok {
 		flow.RTP = &counts

@@ -86,12 +86,9 @@ func ipSize(pkt *stack.PacketBuffer) uint32 {
 }
 
 func appendIP(b []byte, pkt *stack.PacketBuffer) []byte {
-	framing := pkt.Size() - int(ipSize(pkt))
-	views, skip := pkt.AsViewList()
-	skip += framing
-	for view := views.Front(); view != nil; view = view.Next() {
-		skipped := min(skip, view.Size())
-		b, skip = append(b, view.AsSlice()[skipped:]...), skip-skipped
+	piece, view := bytesFrom(pkt, pkt.Size()-int(ipSize(pkt)))
+	for b = append(b, piece...); view != nil; view = view.Next() {
+		b = append(b, view.AsSlice()...)
 	}
 	return b
 }

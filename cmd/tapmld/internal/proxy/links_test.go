@@ -23,7 +23,7 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 		t.Fatal(err)
 	}
 	defer g.Close()
-	in := &instance{roster: newRoster(), log: slog.Default()}
+	in := &instance{links: newLinkTable(), log: slog.Default()}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	queries := func() (total uint64, labels int) {
@@ -36,11 +36,11 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 
 	for i, a := 0, netip.MustParseAddr("10.0.0.1"); i < count; i, a = i+1, a.Next() {
 		endpoint := channel.New(64, 1500, "")
-		link, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true})
+		nic, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true})
 		if err != nil {
 			t.Fatal(err)
 		}
-		in.roster.plug(in.roster.enter(a.String(), control.RolePeer), &port{GatewayLink: link, endpoint: endpoint})
+		in.links.attach(in.links.add(a.String(), control.RolePeer), nic, endpoint)
 	}
 	before, labels := queries()
 	if links := in.Status(control.Whole).Proxy.Links; len(links) != count || links[9].Name != "10.0.0.10" || labels != labelledPeers+1 || before < count {
@@ -48,25 +48,25 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 	}
 
 	events, gone := in.Events(ctx), map[string]bool{}
-	for _, e := range in.roster.entries() {
-		p, _ := e.read()
-		in.roster.unplug(e)
-		p.Remove()
+	for _, l := range in.links.all() {
+		nic := l.currentNIC()
+		in.links.detach(nic)
+		nic.Remove()
 	}
-	in.roster.audience.dismiss()
+	in.links.endSubscriptions()
 	for ev := range events {
 		if ev.Kind == string(linkRemoved) {
 			gone[ev.Link] = true
 		}
 	}
-	if after, labels := queries(); len(gone) != count || after < before || labels != labelledPeers+1 || len(in.roster.entries()) > 0 {
+	if after, labels := queries(); len(gone) != count || after < before || labels != labelledPeers+1 || len(in.links.all()) > 0 {
 		t.Errorf("%d peers were seen to go, and left %d labels with %d of %d Queries", len(gone), labels, after, before)
 	}
 }
 
 func TestRatesFallToZeroAndDropsGrowOld(t *testing.T) {
 	var r rates
-	var l losses[string]
+	l := drops[string]{}
 	start := time.Now()
 	for second, step := range []struct {
 		packets    uint64
@@ -89,14 +89,14 @@ func TestTotalsCostTheSameWhateverIsJoined(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer g.Close()
-		in := &instance{roster: newRoster(), log: slog.Default()}
+		in := &instance{links: newLinkTable(), log: slog.Default()}
 		add := func(role string, options mldproto.ProxyLinkOptions) {
 			endpoint := channel.New(64, 1500, "")
-			link, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true, Proxy: options})
+			nic, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true, Proxy: options})
 			if err != nil {
 				t.Fatal(err)
 			}
-			in.roster.plug(in.roster.enter(role, role), &port{GatewayLink: link, endpoint: endpoint})
+			in.links.attach(in.links.add(role, role), nic, endpoint)
 		}
 		var static []mldproto.Membership
 		for group := netip.MustParseAddr("ff3e::1"); len(static) < groups; group = group.Next() {
