@@ -8,6 +8,7 @@ import (
 	"os"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins/table"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 )
 
@@ -84,5 +85,5 @@ func (p *planner) readFile(list *joins.List, path string) error {
 }
 
 func (p *planner) read(list *joins.List, name string, r io.Reader) error {
-	return list.Read(name, r, func(note string) { p.log.Warn(note) })
+	return table.Read(list, name, r, func(note string) { p.log.Warn(note) })
 }

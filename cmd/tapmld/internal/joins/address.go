@@ -1,6 +1,5 @@
-// Package joins reads channels as people have them, on the command line and in
-// join files, and adds them up into a plan within stated limits. It knows
-// nothing of sockets.
+// Package joins reads channels as people write them, and adds them up into a plan
+// within stated limits. It knows nothing of files or sockets.
 package joins
 
 import (
@@ -41,10 +40,11 @@ func (e syntaxError) Error() string {
 	if e.role == "group" {
 		hint = "write a channel as GROUP, SOURCE@GROUP, [GROUP]:PORT or a URL, like rtp://[2001:db8::a]@[ff3e::1234]:5004"
 	}
-	return fmt.Sprintf("%s %s is not an IPv6 address; %s", e.role, quote(e.text), hint)
+	return fmt.Sprintf("%s %s is not an IPv6 address; %s", e.role, Quote(e.text), hint)
 }
 
-func parseGroup(text string) (netip.Addr, error) {
+// ParseGroup reads a multicast address.
+func ParseGroup(text string) (netip.Addr, error) {
 	a, err := ParseAddress("group", text)
 	if err == nil && !a.IsMulticast() {
 		err = fmt.Errorf("group %v is a unicast address; a group starts with ff, like ff3e::1234", a.WithZone(""))
@@ -52,7 +52,8 @@ func parseGroup(text string) (netip.Addr, error) {
 	return a, err
 }
 
-func parseSource(text string) (netip.Addr, error) {
+// ParseSource reads a sender's address.
+func ParseSource(text string) (netip.Addr, error) {
 	a, err := ParseAddress("source", text)
 	switch bare := a.WithZone(""); {
 	case err != nil:
@@ -66,10 +67,10 @@ func parseSource(text string) (netip.Addr, error) {
 
 // parseAddresses reads a group and its sources, and sees when they are swapped.
 func parseAddresses(groupText string, sourceTexts []string) (netip.Addr, []netip.Addr, error) {
-	group, groupErr := parseGroup(groupText)
+	group, groupErr := ParseGroup(groupText)
 	var sources []netip.Addr
 	for _, text := range sourceTexts {
-		source, err := parseSource(text)
+		source, err := ParseSource(text)
 		if groupErr != nil && group.IsValid() && source.IsMulticast() {
 			return group, nil, fmt.Errorf("source and group are swapped: %v is the source, and %v the group", group.WithZone(""), source.WithZone(""))
 		}
@@ -85,7 +86,7 @@ func parseAddresses(groupText string, sourceTexts []string) (netip.Addr, []netip
 func ParsePort(text string) (uint16, error) {
 	port, err := strconv.ParseUint(strings.TrimSpace(text), 10, 16)
 	if err != nil || port == 0 {
-		return 0, fmt.Errorf("port %s is not a number from 1 to 65535", quote(text))
+		return 0, fmt.Errorf("port %s is not a number from 1 to 65535", Quote(text))
 	}
 	return uint16(port), nil
 }
@@ -94,7 +95,7 @@ func ParsePort(text string) (uint16, error) {
 func CheckZone(zone, link string) error {
 	// A URL writes the percent sign as %25 (RFC 6874).
 	if zone != "" && zone != link && zone != "25"+link {
-		return fmt.Errorf("the zone %s is not this link, %s; leave the zone out", quote(zone), link)
+		return fmt.Errorf("the zone %s is not this link, %s; leave the zone out", Quote(zone), link)
 	}
 	return nil
 }
@@ -115,8 +116,8 @@ func unwrap(text string) string {
 	return text
 }
 
-// quote makes any text fit for a one-line message.
-func quote(text string) string {
+// Quote makes any text fit for a one-line message.
+func Quote(text string) string {
 	if len(text) > 100 {
 		return fmt.Sprintf("%.60q...", text)
 	}

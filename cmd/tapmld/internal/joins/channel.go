@@ -28,36 +28,37 @@ type Channel struct {
 // [SOURCE]@GROUP, then :PORT after a bracket, then +COUNT; or a udp:// or rtp://
 // URL as VLC or ffmpeg writes it.
 func Parse(text string) (Channel, error) {
-	d, err := dissect(text)
+	d, err := Dissect(text)
 	if err != nil {
 		return Channel{}, err
 	}
-	return d.channel()
+	return d.Channel()
 }
 
 // ParseWithSources is Parse for a channel whose sources are given apart from it.
 func ParseWithSources(text string, include, exclude []string) (Channel, error) {
-	d, err := dissect(text)
+	d, err := Dissect(text)
 	if err != nil {
 		return Channel{}, err
 	}
-	if len(include)+len(exclude) > 0 && len(d.include)+len(d.exclude) > 0 {
-		return Channel{}, fmt.Errorf("%s names its sources already; give them in one place", quote(text))
+	if len(include)+len(exclude) > 0 && len(d.Include)+len(d.Exclude) > 0 {
+		return Channel{}, fmt.Errorf("%s names its sources already; give them in one place", Quote(text))
 	}
-	d.include, d.exclude = append(d.include, include...), append(d.exclude, exclude...)
-	return d.channel()
+	d.Include, d.Exclude = append(d.Include, include...), append(d.Exclude, exclude...)
+	return d.Channel()
 }
 
-// draft is a channel cut into its parts, which are not checked yet.
-type draft struct {
-	group            string
-	include, exclude []string
-	port             uint16
-	count            uint32 // zero if none was given
-	rtp              bool
+// Draft is a channel cut into its parts, which are not checked yet.
+type Draft struct {
+	Group            string
+	Include, Exclude []string
+	Port             uint16
+	Count            uint32 // zero if none was given
+	RTP              bool
 }
 
-func dissect(text string) (d draft, err error) {
+// Dissect cuts up any text that [Parse] takes, so that more parts can be added.
+func Dissect(text string) (d Draft, err error) {
 	text = unwrap(text)
 	if scheme, rest, isURL := strings.Cut(text, "://"); isURL {
 		if text, err = d.cutURL(scheme, rest); err != nil {
@@ -66,13 +67,13 @@ func dissect(text string) (d draft, err error) {
 	}
 	text, count, counted := strings.Cut(text, "+")
 	if counted {
-		if d.count, err = parseCount(count); err != nil {
+		if d.Count, err = ParseCount(count); err != nil {
 			return d, err
 		}
 	}
 	text, port, hasPort := cutPort(unwrap(text))
 	if hasPort {
-		if d.port, err = ParsePort(port); err != nil {
+		if d.Port, err = ParsePort(port); err != nil {
 			return d, err
 		}
 	}
@@ -80,13 +81,13 @@ func dissect(text string) (d draft, err error) {
 }
 
 // cutURL takes the scheme and the options, and returns the addresses between them.
-func (d *draft) cutURL(scheme, rest string) (string, error) {
+func (d *Draft) cutURL(scheme, rest string) (string, error) {
 	switch strings.ToLower(scheme) {
 	case "udp":
 	case "rtp":
-		d.rtp = true
+		d.RTP = true
 	default:
-		return "", fmt.Errorf("%s is not a multicast stream; a channel's URL starts with udp:// or rtp://", quote(scheme+"://"+rest))
+		return "", fmt.Errorf("%s is not a multicast stream; a channel's URL starts with udp:// or rtp://", Quote(scheme+"://"+rest))
 	}
 	rest, options, _ := strings.Cut(rest, "?")
 	if strings.Contains(options, "://") {
@@ -103,11 +104,11 @@ func (d *draft) cutURL(scheme, rest string) (string, error) {
 			if len(list) == 0 {
 				return "", errors.New("sources= lists no source; leave it out to hear all senders")
 			}
-			d.include = append(d.include, list...)
+			d.Include = append(d.Include, list...)
 		case "block":
-			d.exclude = append(d.exclude, list...)
+			d.Exclude = append(d.Exclude, list...)
 		case "source", "src", "include", "exclude", "blocks":
-			return "", fmt.Errorf("the URL option %s is not known; write sources= or block=", quote(name))
+			return "", fmt.Errorf("the URL option %s is not known; write sources= or block=", Quote(name))
 		}
 	}
 	if host := rest[strings.LastIndexByte(rest, '@')+1:]; strings.Count(host, ":") > 1 && !strings.Contains(host, "]") {
@@ -117,20 +118,20 @@ func (d *draft) cutURL(scheme, rest string) (string, error) {
 }
 
 // cutSource splits SOURCE,GROUP or SOURCE@GROUP.
-func (d *draft) cutSource(text string) error {
+func (d *Draft) cutSource(text string) error {
 	i := strings.IndexAny(text, ",@")
-	if d.group = text[i+1:]; i < 0 {
+	if d.Group = text[i+1:]; i < 0 {
 		return nil
 	}
-	if strings.ContainsAny(d.group, ",@") {
-		return fmt.Errorf("%s has more than a source and a group; give each source a join of its own", quote(text))
+	if strings.ContainsAny(d.Group, ",@") {
+		return fmt.Errorf("%s has more than a source and a group; give each source a join of its own", Quote(text))
 	}
 	source := text[:i]
 	if text[i] == '@' {
 		source, _, _ = cutPort(source) // VLC allows the sender's port, which no filter uses.
 	}
 	if source = unwrap(source); source != "*" && (source != "" || text[i] == ',') {
-		d.include = append(d.include, source)
+		d.Include = append(d.Include, source)
 	}
 	return nil
 }
@@ -145,30 +146,32 @@ func cutPort(text string) (rest, port string, found bool) {
 	return text[:i], text[i+1:], true
 }
 
-func parseCount(text string) (uint32, error) {
+// ParseCount reads a number of consecutive groups.
+func ParseCount(text string) (uint32, error) {
 	count, err := strconv.ParseUint(strings.TrimSpace(text), 10, 32)
 	if err != nil || count == 0 {
-		return 0, fmt.Errorf("count %s is not a number of groups, from 1 up", quote(text))
+		return 0, fmt.Errorf("count %s is not a number of groups, from 1 up", Quote(text))
 	}
 	return uint32(count), nil
 }
 
-func (d draft) channel() (Channel, error) {
-	mode, texts := mldproto.ModeExclude, d.exclude
-	if len(d.include) > 0 {
-		mode, texts = mldproto.ModeInclude, d.include
+// Channel checks the parts, and puts them together.
+func (d Draft) Channel() (Channel, error) {
+	mode, texts := mldproto.ModeExclude, d.Exclude
+	if len(d.Include) > 0 {
+		mode, texts = mldproto.ModeInclude, d.Include
 	}
-	if len(d.include) > 0 && len(d.exclude) > 0 {
+	if len(d.Include) > 0 && len(d.Exclude) > 0 {
 		return Channel{}, errors.New("a channel has sources to take or sources to block, not both")
 	}
-	group, sources, err := parseAddresses(d.group, texts)
+	group, sources, err := parseAddresses(d.Group, texts)
 	if err != nil {
 		return Channel{}, err
 	}
-	c := Channel{Group: group.WithZone(""), Count: max(d.count, 1), Port: d.port, RTP: d.rtp, Zone: group.Zone()}
+	c := Channel{Group: group.WithZone(""), Count: max(d.Count, 1), Port: d.Port, RTP: d.RTP, Zone: group.Zone()}
 	for _, source := range sources {
 		if c.Zone = cmp.Or(c.Zone, source.Zone()); source.Zone() != "" && source.Zone() != c.Zone {
-			return Channel{}, fmt.Errorf("the zones %s and %s differ; leave them out", quote(source.Zone()), quote(c.Zone))
+			return Channel{}, fmt.Errorf("the zones %s and %s differ; leave them out", Quote(source.Zone()), Quote(c.Zone))
 		}
 	}
 	c.Filter = mldproto.Filter{Mode: mode, Sources: SortSources(sources)}

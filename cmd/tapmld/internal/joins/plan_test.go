@@ -17,15 +17,21 @@ var rules = Rules{Link: "tap0", Ports: []uint16{5001}}
 
 func planOf(r Rules, file string) (Plan, error) {
 	list := NewList(r)
-	if err := list.Read("joins", strings.NewReader(file), func(string) {}); err != nil {
-		return nil, err
+	for _, text := range strings.Fields(file) {
+		c, err := Parse(text)
+		if err == nil {
+			err = list.Add(c)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
 	return list.Plan()
 }
 
 func plan(t *testing.T, values string) Plan {
 	t.Helper()
-	p, err := planOf(rules, strings.ReplaceAll(values, " ", "\n"))
+	p, err := planOf(rules, values)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -26,9 +26,9 @@ func ParseRange(text string) (Channel, []netip.Prefix, error) {
 	n, err := strconv.Atoi(strings.TrimSpace(length))
 	switch {
 	case err != nil || n < 8 || n > 128:
-		return c, nil, fmt.Errorf("prefix length %s is not between 8 and 128", quote(length))
+		return c, nil, fmt.Errorf("prefix length %s is not between 8 and 128", Quote(length))
 	case c.Count > 1:
-		return c, nil, fmt.Errorf("%s has both a count and a prefix length; give one", quote(text))
+		return c, nil, fmt.Errorf("%s has both a count and a prefix length; give one", Quote(text))
 	}
 	return c, []netip.Prefix{netip.PrefixFrom(c.Group, n).Masked()}, nil
 }

@@ -1,4 +1,4 @@
-package joins
+package table
 
 import (
 	"cmp"
@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 )
 
 const headerHint = "name the columns in a header, like: name,source,group,port"
@@ -27,8 +29,8 @@ type seenCell struct {
 	role role
 }
 
-func (g *guesser) parse(row string) (Channel, error) {
-	if c, err := Parse(clean(row)); err == nil {
+func (g *guesser) parse(row string) (joins.Channel, error) {
+	if c, err := joins.Parse(clean(row)); err == nil {
 		return c, nil
 	}
 	var first error
@@ -45,7 +47,7 @@ func (g *guesser) parse(row string) (Channel, error) {
 		}
 		first = cmp.Or(first, err)
 	}
-	return Channel{}, first
+	return joins.Channel{}, first
 }
 
 func (g *guesser) compare(cells []string, at int, roles []role) error {
@@ -55,7 +57,7 @@ func (g *guesser) compare(cells []string, at int, roles []role) error {
 		}
 		this, seen := seenCell{cells[i], roles[i]}, &g.nearby[2+i-at]
 		if seen.text != "" && (seen.role == roleOther) != (this.role == roleOther) {
-			return fmt.Errorf("one column holds both %s and %s; correct one, or %s", quote(seen.text), quote(this.text), headerHint)
+			return fmt.Errorf("one column holds both %s and %s; correct one, or %s", joins.Quote(seen.text), joins.Quote(this.text), headerHint)
 		}
 		*seen = this
 	}
@@ -63,15 +65,15 @@ func (g *guesser) compare(cells []string, at int, roles []role) error {
 }
 
 // guess also returns which cell is the group, and what it took the others for.
-func guess(cells []string) (c Channel, at int, roles []role, err error) {
+func guess(cells []string) (c joins.Channel, at int, roles []role, err error) {
 	at, d, err := findGroup(cells, func(int) bool { return true })
 	if errors.Is(err, errNoGroup) && len(cells) == 1 {
-		_, err = parseGroup(cells[0])
+		_, err = joins.ParseGroup(cells[0])
 	}
 	if err != nil {
 		return c, at, nil, err
 	}
-	r, roles := rowDraft{draft: d}, make([]role, len(cells))
+	r, roles := rowDraft{Draft: d}, make([]role, len(cells))
 	afterAddresses := false // only the group and its source stand before this cell
 	for i, cell := range cells {
 		if i == at || isPlaceholder(cell) {
@@ -81,7 +83,7 @@ func guess(cells []string) (c Channel, at int, roles []role, err error) {
 		if roles[i], err = guessRole(cell, i > at, afterAddresses); err != nil {
 			return c, at, nil, err
 		}
-		if roles[i] == roleSource && len(r.include) > 0 && !slices.Contains(roles, roleMode) {
+		if roles[i] == roleSource && len(r.Include) > 0 && !slices.Contains(roles, roleMode) {
 			return c, at, nil, fmt.Errorf("the row has more than a source and a group; give each source a row of its own, or %s", headerHint)
 		}
 		if err := r.take(roles[i], cell); err != nil {
@@ -95,12 +97,12 @@ func guess(cells []string) (c Channel, at int, roles []role, err error) {
 
 func guessRole(cell string, afterGroup, afterAddresses bool) (role, error) {
 	digits, isNumber := digitsOf(cell)
-	port, _ := ParsePort(digits)
+	port, _ := joins.ParsePort(digits)
 	switch word := strings.ToLower(cell); {
 	case isNumber && afterAddresses && (port == 0 || port >= firstUserPort):
 		return rolePort, nil
 	case isNumber && (afterGroup || port >= firstUserPort):
-		return roleOther, fmt.Errorf("cannot tell whether %s is the port; write the channel as [GROUP]:PORT, or %s", quote(cell), headerHint)
+		return roleOther, fmt.Errorf("cannot tell whether %s is the port; write the channel as [GROUP]:PORT, or %s", joins.Quote(cell), headerHint)
 	case strings.HasPrefix(cell, "+"):
 		return roleCount, nil
 	case word == "rtp" || word == "udp":

@@ -1,19 +1,21 @@
-package joins
+package table
 
 import (
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 )
 
-// table reads the rows of a file, by its header if it has one that fits.
-type table struct {
+// rowParser reads the rows of a file, by its header if it has one that fits.
+type rowParser struct {
 	header  *header // nil until there is one
 	guesser guesser
 }
 
-func (t *table) parse(row string) (Channel, error) {
+func (t *rowParser) parse(row string) (joins.Channel, error) {
 	h := t.header
 	if h == nil {
 		return t.guesser.parse(row)
@@ -26,26 +28,26 @@ func (t *table) parse(row string) (Channel, error) {
 	case len(cells) == 1, h.delimiter == ' ' && extra != 0: // Between spaces, an empty cell or a name of two words shifts the columns.
 		return t.guesser.parse(row)
 	case extra > 0:
-		return Channel{}, fmt.Errorf("the row has %d cells, and the header %d; put a cell that contains %q in quotes", len(cells), len(h.roles), h.delimiter)
+		return joins.Channel{}, fmt.Errorf("the row has %d cells, and the header %d; put a cell that contains %q in quotes", len(cells), len(h.roles), h.delimiter)
 	}
 	return h.parse(cells)
 }
 
 // findGroup returns the one cell that is a channel. The header does not decide
 // that, as "Group" and "Channel" head categories and names just as often.
-func findGroup(cells []string, mayHold func(i int) bool) (at int, d draft, err error) {
+func findGroup(cells []string, mayHold func(i int) bool) (at int, d joins.Draft, err error) {
 	at, err = -1, errNoGroup
 	for i, cell := range cells {
 		if !mayHold(i) || !mentionsAddress(cell) {
 			continue
 		}
-		candidate, cellErr := dissect(cell)
+		candidate, cellErr := joins.Dissect(cell)
 		if cellErr == nil {
-			_, cellErr = parseGroup(candidate.group)
+			_, cellErr = joins.ParseGroup(candidate.Group)
 		}
 		switch {
 		case cellErr == nil && at >= 0:
-			return at, d, fmt.Errorf("the row has two groups, %s and %s; give each a row of its own", quote(cells[at]), quote(cell))
+			return at, d, fmt.Errorf("the row has two groups, %s and %s; give each a row of its own", joins.Quote(cells[at]), joins.Quote(cell))
 		case cellErr == nil:
 			at, d, err = i, candidate, nil
 		case at < 0 && (errors.Is(err, errNoGroup) || !isSource(cell)):
@@ -58,30 +60,30 @@ func findGroup(cells []string, mayHold func(i int) bool) (at int, d draft, err e
 var errNoGroup = errors.New("the row has no group, such as ff3e::1234")
 
 func isSource(cell string) bool {
-	_, err := parseSource(cell)
+	_, err := joins.ParseSource(cell)
 	return err == nil
 }
 
-func (h *header) parse(cells []string) (Channel, error) {
+func (h *header) parse(cells []string) (joins.Channel, error) {
 	// Where a column is named for the group, the others may hold any address.
 	at, d, err := findGroup(cells, func(i int) bool { return h.roles[i] == roleGroup })
 	if errors.Is(err, errNoGroup) {
 		at, d, err = findGroup(cells, func(i int) bool { return h.roles[i] == roleOther })
 	}
 	if err != nil {
-		return Channel{}, err
+		return joins.Channel{}, err
 	}
-	r := rowDraft{draft: d}
+	r := rowDraft{Draft: d}
 	for i, cell := range cells {
 		if i == at || isPlaceholder(cell) {
 			continue
 		}
-		if h.roles[i] <= roleGroup && isSource(cell) && len(d.include) == 0 && !slices.Contains(h.roles, roleSource) {
-			return Channel{}, fmt.Errorf("the column %s holds the unicast address %s; name it source if that is the sender, or else add an empty column of that name",
-				quote(h.names[i]), quote(cell))
+		if h.roles[i] <= roleGroup && isSource(cell) && len(d.Include) == 0 && !slices.Contains(h.roles, roleSource) {
+			return joins.Channel{}, fmt.Errorf("the column %s holds the unicast address %s; name it source if that is the sender, or else add an empty column of that name",
+				joins.Quote(h.names[i]), joins.Quote(cell))
 		}
 		if err := r.take(h.roles[i], cell); err != nil {
-			return Channel{}, err
+			return joins.Channel{}, err
 		}
 	}
 	return r.finish()
@@ -89,7 +91,7 @@ func (h *header) parse(cells []string) (Channel, error) {
 
 // rowDraft is a channel that a row's other cells add to.
 type rowDraft struct {
-	draft
+	joins.Draft
 	excludes bool
 }
 
@@ -98,31 +100,31 @@ func (r *rowDraft) take(kind role, cell string) error {
 	digits, _ := digitsOf(strings.TrimPrefix(cell, "+"))
 	switch kind {
 	case roleSource:
-		r.include = append(r.include, SplitList(cell)...)
+		r.Include = append(r.Include, joins.SplitList(cell)...)
 	case roleBlock:
-		r.exclude = append(r.exclude, SplitList(cell)...)
+		r.Exclude = append(r.Exclude, joins.SplitList(cell)...)
 	case rolePort:
-		port, err := ParsePort(digits)
-		if err == nil && r.port != 0 && r.port != port {
-			err = fmt.Errorf("the row has two ports, %d and %d", r.port, port)
+		port, err := joins.ParsePort(digits)
+		if err == nil && r.Port != 0 && r.Port != port {
+			err = fmt.Errorf("the row has two ports, %d and %d", r.Port, port)
 		}
-		r.port = port
+		r.Port = port
 		return err
 	case roleCount:
-		count, err := parseCount(digits)
-		r.count = count
+		count, err := joins.ParseCount(digits)
+		r.Count = count
 		return err
 	case roleMode:
 		r.excludes = strings.HasPrefix(word, "ex") || word == "block"
 	case roleProtocol:
-		r.rtp = r.rtp || strings.Contains(word, "rtp")
+		r.RTP = r.RTP || strings.Contains(word, "rtp")
 	}
 	return nil
 }
 
-func (r *rowDraft) finish() (Channel, error) {
+func (r *rowDraft) finish() (joins.Channel, error) {
 	if r.excludes {
-		r.include, r.exclude = nil, append(r.exclude, r.include...)
+		r.Include, r.Exclude = nil, append(r.Exclude, r.Include...)
 	}
-	return r.channel()
+	return r.Channel()
 }

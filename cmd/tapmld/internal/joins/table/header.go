@@ -1,10 +1,12 @@
-package joins
+package table
 
 import (
 	"fmt"
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 )
 
 // role is what a column of a table holds.
@@ -98,7 +100,7 @@ func parseHeader(row string) *header {
 func (h *header) check() error {
 	for i, r := range h.roles {
 		if first := slices.Index(h.roles, r); first < i && (r == rolePort || r == roleCount) {
-			return fmt.Errorf("the columns %s and %s mean the same; rename the one that is not to be used", quote(h.names[first]), quote(h.names[i]))
+			return fmt.Errorf("the columns %s and %s mean the same; rename the one that is not to be used", joins.Quote(h.names[first]), joins.Quote(h.names[i]))
 		}
 	}
 	return nil

@@ -1,4 +1,4 @@
-package joins
+package table
 
 import (
 	"bufio"

@@ -1,4 +1,7 @@
-package joins
+// Package table reads join files as people and spreadsheets save them, and guesses what
+// their columns hold. A plain list or a playlist is a table of one column. It knows
+// nothing of how channels add up.
+package table
 
 import (
 	"cmp"
@@ -7,6 +10,8 @@ import (
 	"io"
 	"io/fs"
 	"strings"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 )
 
 const (
@@ -17,10 +22,10 @@ const (
 
 var errTooLarge = fmt.Errorf("it is over %d MiB, the limit for a join file; write ranges as GROUP+COUNT", maxFileSize>>20)
 
-// Read adds the channels of a join file: a list with a channel on each line, an
+// Read adds to l the channels of a join file: a list with a channel on each line, an
 // M3U playlist, or a table. Errors and notes about a line start with name:number.
 // A note tells of a line that was skipped, though it may have been meant.
-func (l *List) Read(name string, r io.Reader, note func(string)) error {
+func Read(l *joins.List, name string, r io.Reader, note func(string)) error {
 	if file, ok := r.(interface{ Stat() (fs.FileInfo, error) }); ok {
 		if info, err := file.Stat(); err == nil && info.Size() > maxFileSize {
 			return fmt.Errorf("%s: %w", name, errTooLarge)
@@ -67,10 +72,10 @@ type file struct {
 	name  string
 	lines *lines
 	start int // the number of the line being read
-	list  *List
+	list  *joins.List
 	note  func(string)
 
-	table
+	rowParser
 	begun bool // a channel or a header has been read
 
 	// The lines before that which are no channels pass for a title if a table
@@ -88,7 +93,7 @@ func (f *file) locate(err error) error {
 	switch {
 	case errors.As(err, new(locatedError)):
 		return err
-	case errors.Is(err, errTooLarge), errors.As(err, new(LimitError)):
+	case errors.Is(err, errTooLarge), errors.As(err, new(joins.LimitError)):
 		return locatedError{fmt.Errorf("%s: %w", f.name, err)} // No one line is to blame.
 	}
 	return locatedError{fmt.Errorf("%s:%d: %w", f.name, f.start, err)}
@@ -100,7 +105,7 @@ func (f *file) readLine(line string) error {
 		f.readComment(line)
 		return nil
 	}
-	c, err := Parse(text)
+	c, err := joins.Parse(text)
 	if err == nil && (f.header == nil || f.header.commented) {
 		if err := cmp.Or(f.broken, f.title); !f.begun && err != nil {
 			return err // In a plain list it is more likely a mistake than a title.
@@ -140,7 +145,7 @@ func (f *file) readTitle(line string, err error) error {
 	return nil
 }
 
-func (f *file) add(c Channel) error {
+func (f *file) add(c joins.Channel) error {
 	f.begun = true
 	return f.list.Add(c)
 }
@@ -157,7 +162,7 @@ func (f *file) readComment(line string) {
 			f.header, h.commented = h, true
 		}
 	} else if f.header != nil && f.header.roles[0] == roleOther {
-		if _, err := (&table{header: f.header}).parse(rest); err == nil {
+		if _, err := (&rowParser{header: f.header}).parse(rest); err == nil {
 			f.note(fmt.Sprintf("%s:%d: the row starts with #, so it is skipped as a comment; put its first cell in quotes to join it", f.name, f.start))
 		}
 	}
