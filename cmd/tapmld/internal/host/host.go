@@ -39,12 +39,16 @@ func Run(ctx context.Context, config Config) error {
 	return service.Run(ctx, config.Config, config.start)
 }
 
-// instance puts the parts together. Each method is one part's.
+// instance is a host that has started. It reports on its parts, two of which take requests.
 type instance struct {
-	*node
 	*sender
-	*subscriber
-	reporter
+	*joiner
+	name     string // the link's
+	endpoint service.Endpoint
+	meter    *traffic.Meter
+	host     *stack.Host
+	router   *mldproto.Router // nil for none
+	output   *output
 }
 
 // start refuses what it can before it opens the link, and so before anything is sent.
@@ -72,24 +76,37 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 	if err := p.Claim(ctx, instanceName(c.Link.Name, link), traffic.PCAP); err != nil {
 		return nil, err
 	}
-	output, err := openOutput(c, p)
-	if err != nil {
+	in := &instance{name: c.Link.Name, endpoint: link, meter: traffic.NewMeter(link, c.MaxFlows)}
+	if in.output, err = openOutput(c, p); err != nil {
 		return nil, err
 	}
-	n, err := c.startNode(ctx, p, link)
-	if err != nil {
+	if err := in.startHost(ctx, c, p); err != nil {
 		return nil, err
 	}
 
-	sockets.attach(n.host, output)
+	sockets.attach(in.host, in.output)
 	p.AtExit(func() { sockets.finish(c.Log) })
-	s := &subscriber{sockets: sockets, planner: planner, log: c.Log}
-	if _, err := s.follow(plan); err != nil {
+	in.sender, in.joiner = &sender{host: in.host, rules: rules}, &joiner{sockets: sockets, planner: planner, log: c.Log}
+	if _, err := in.follow(plan); err != nil {
 		return nil, err
 	}
-	r := reporter{n, sockets, output}
-	p.Watch(r.overflowProblem)
-	return instance{n, &sender{host: n.host, rules: rules}, s, r}, nil
+	p.Watch(in.overflowProblem)
+	return in, nil
+}
+
+func (in *instance) startHost(ctx context.Context, c Config, p *service.Process) (err error) {
+	c.Host.MLD.Logger = c.Log
+	if in.host, err = stack.New(p.Capture(in.name, in.meter), c.Host); err != nil {
+		return err
+	}
+	p.AtExit(in.host.Close)
+	if c.Router != nil {
+		if in.router, err = in.host.MLD().StartRouter(*c.Router); err != nil {
+			return err
+		}
+	}
+	// Groups joined before there is an address would all be reported twice.
+	return service.AwaitAddresses(ctx, in.endpoint, in.host.WaitReady)
 }
 
 // instanceName tells apart the peers on one machine, whose links have the same name.

@@ -13,12 +13,12 @@ import (
 // and only what listen and leave have done is kept for each group.
 type memberships struct {
 	rules         joins.Rules
-	plan          joins.Plan            // the default socket's
-	byHand        map[netip.Addr][]hold // overrides the plan
+	plan          joins.Plan                  // the default socket's
+	byHand        map[netip.Addr][]membership // overrides the plan
 	groups, joins int64
 }
 
-type hold struct {
+type membership struct {
 	socket string
 	wants  joins.Wants
 }
@@ -118,13 +118,13 @@ func (e *effect) add(old, next joins.Wants, alone bool) {
 // override records what listen or leave has made a socket want.
 func (m *memberships) override(socket string, group netip.Addr, wants joins.Wants) {
 	if m.forget(socket, group); !wants.Equal(m.wants(socket, group)) {
-		m.byHand[group] = append(m.byHand[group], hold{socket, wants})
+		m.byHand[group] = append(m.byHand[group], membership{socket, wants})
 	}
 }
 
 // forget drops the override, if there is one.
 func (m *memberships) forget(socket string, group netip.Addr) {
-	if rest := slices.DeleteFunc(m.byHand[group], func(h hold) bool { return h.socket == socket }); len(rest) > 0 {
+	if rest := slices.DeleteFunc(m.byHand[group], func(h membership) bool { return h.socket == socket }); len(rest) > 0 {
 		m.byHand[group] = rest
 	} else {
 		delete(m.byHand, group)

@@ -40,7 +40,7 @@ type sockets struct {
 func newSockets(rules joins.Rules) *sockets {
 	return &sockets{
 		rules:       rules,
-		memberships: memberships{rules: rules, byHand: map[netip.Addr][]hold{}},
+		memberships: memberships{rules: rules, byHand: map[netip.Addr][]membership{}},
 		byName:      map[string]*socket{},
 		refused:     map[string]uint64{"group": 0, "source": 0, "join": 0},
 	}

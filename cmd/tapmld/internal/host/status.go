@@ -1,6 +1,9 @@
 package host
 
 import (
+	"context"
+	"iter"
+	"log/slog"
 	"maps"
 	"math"
 	"net/netip"
@@ -11,26 +14,18 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// reporter gathers the status from the instance's parts.
-type reporter struct {
-	node    *node
-	sockets *sockets
-	output  *output
-}
-
 // Status implements control.Instance.
-func (r reporter) Status(depth control.Depth) control.Status {
-	n := r.node
-	snapshot, groups := control.Read(n.host.MLD(), depth)
+func (in *instance) Status(depth control.Depth) control.Status {
+	snapshot, groups := control.Read(in.host.MLD(), depth)
 	status := control.NewStatus(snapshot, groups)
-	status.TAP, status.Link, status.MAC, status.MTU = n.name, n.link.Status(), n.link.LinkAddress().String(), int(n.link.MTU())
-	status.Addresses, status.Counters = control.List(n.host.Addresses()), r.counters()
+	status.TAP, status.Link, status.MAC, status.MTU = in.name, in.endpoint.Status(), in.endpoint.LinkAddress().String(), int(in.endpoint.MTU())
+	status.Addresses, status.Counters = control.List(in.host.Addresses()), in.counters()
 	if depth == control.Whole {
-		status.Flows = control.Map(n.meter.Flows(), func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
+		status.Flows = control.Map(in.meter.Flows(), func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
 	}
-	r.sockets.describe(&status)
-	if n.router != nil {
-		status.Router = control.NewRouter(control.Read(n.router, depth))
+	in.sockets.describe(&status)
+	if in.router != nil {
+		status.Router = control.NewRouter(control.Read(in.router, depth))
 	}
 	return status
 }
@@ -51,27 +46,45 @@ func flowStatus(f traffic.Flow, groups []mldproto.Membership) control.Flow {
 	}
 }
 
-func (r reporter) counters() map[string]uint64 {
-	counters, udp := control.NewCounters(r.node.host.MLD().Counters()), r.node.host.Stack().Stats().UDP
-	maps.Copy(counters, r.node.link.NamedCounters())
+func (in *instance) counters() map[string]uint64 {
+	counters, udp := control.NewCounters(in.host.MLD().Counters()), in.host.Stack().Stats().UDP
+	maps.Copy(counters, in.endpoint.NamedCounters())
 	maps.Copy(counters, map[string]uint64{
 		"datagrams_overflowed":   udp.ReceiveBufferErrors.Value(),
 		"datagrams_bad_checksum": udp.ChecksumErrors.Value(),
 		"datagrams_unknown_port": udp.UnknownPortErrors.Value(),
-		"datagrams_not_rtp":      r.output.notRTP.Load(),
-		"flow_limit":             r.node.meter.Evicted(),
+		"datagrams_not_rtp":      in.output.notRTP.Load(),
+		"flow_limit":             in.meter.Evicted(),
 	})
 	return counters
 }
 
 // overflowProblem lasts, as what was lost stays lost.
-func (r reporter) overflowProblem() *control.Problem {
-	if r.node.host.Stack().Stats().UDP.ReceiveBufferErrors.Value() == 0 {
+func (in *instance) overflowProblem() *control.Problem {
+	if in.host.Stack().Stats().UDP.ReceiveBufferErrors.Value() == 0 {
 		return nil
 	}
 	return &control.Problem{
 		Kind: "overflow",
 		Text: "datagrams have been lost because they came faster than the output took them",
 		Hint: "speed up its reader or its disk; datagrams_overflowed counts the loss",
+	}
+}
+
+// Events implements control.Instance.
+func (in *instance) Events(ctx context.Context) iter.Seq[control.Event] {
+	return control.Drain(in.host.MLD().Events(ctx), control.NewEvent)
+}
+
+// Summary implements service.Instance.
+func (in *instance) Summary() []slog.Attr {
+	link := slog.String(in.endpoint.Status().Kind, in.name)
+	if t := in.endpoint.Status().Tunnel; t != nil {
+		link = slog.Group("", "hub", t.Hub.String(), "local", t.Local.String())
+	}
+	return []slog.Attr{
+		link,
+		slog.String("mac", in.endpoint.LinkAddress().String()),
+		slog.Any("addresses", in.host.Addresses()),
 	}
 }

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -9,18 +10,37 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// cause is a row of the table in docs/troubleshooting.md.
+// cause is a row of the tables in docs/troubleshooting.md. The functions that return one
+// return nil if it does not fit. A host and a proxy's link share them.
 type cause struct{ text, fix string }
 
-// likeliestCause takes the first row that fits.
+// finding is a symptom with its likeliest cause.
+type finding struct {
+	headline string
+	cause
+}
+
+func (f finding) String() string {
+	return fmt.Sprintf("%s.\nLikeliest cause: %s.\nFix: %s", f.headline, f.text, f.fix)
+}
+
+// likeliestCause tells why a group does not reach a host, or a proxy's upstream link.
 func likeliestCause(s control.Status, quiet silence) cause {
-	for _, row := range []func(control.Status, silence) *cause{
-		deadLink, otherPort, otherSource, unconnected, unheardHub, noAddress, otherVLAN, rejectedQuerier, missingSource, olderVersion, noQuerier,
-	} {
-		if c := row(s, quiet); c != nil {
-			return *c
+	if s.Proxy != nil {
+		var unused *cause
+		if s.Counters[control.PacketsForwarded] == 0 {
+			unused = unconnected(s)
 		}
+		return *cmp.Or(missingSource(s, quiet), unused, noQuerier(s), noAddress(s), otherVLAN(s, quiet), rejectedQuerier(s), olderVersion(s, quiet), &noTraffic)
 	}
+	return *cmp.Or(deadLink(s), otherPort(quiet), otherSource(quiet), unconnected(s), unheardHub(s), noAddress(s), otherVLAN(s, quiet),
+		rejectedQuerier(s), missingSource(s, quiet), olderVersion(s, quiet), noQuerier(s), silentSource(s, quiet))
+}
+
+var noTraffic = cause{"no traffic for it reaches the proxy", "check that the source is sending, its address, and that its hop limit is more than the routers and proxies on the way"}
+
+// silentSource always fits.
+func silentSource(s control.Status, quiet silence) *cause {
 	c := cause{"the join is made, but no traffic reaches the link", "check that the source is sending, its address, and that its hop limit is more than 1 if a router is between"}
 	if quiet.last != nil {
 		c = cause{"the source has stopped sending, or the path from it has failed", "check the source, and the routers between"}
@@ -30,10 +50,10 @@ func likeliestCause(s control.Status, quiet silence) cause {
 	} else if s.LastQuery == nil && !isQuerier(s) {
 		c.fix += fmt.Sprintf("; no querier has been heard yet either, which can take %v", s.QueryInterval)
 	}
-	return c
+	return &c
 }
 
-func deadLink(s control.Status, _ silence) *cause {
+func deadLink(s control.Status) *cause {
 	for _, p := range s.Problems {
 		if slices.Contains([]string{control.ProblemNoDevice, control.ProblemBadDevice, control.ProblemLinkDown, control.ProblemNoCarrier}, p.Kind) {
 			return &cause{p.Text, p.Hint}
@@ -48,7 +68,7 @@ func deadLink(s control.Status, _ silence) *cause {
 	return nil
 }
 
-func otherPort(_ control.Status, quiet silence) *cause {
+func otherPort(quiet silence) *cause {
 	for _, f := range quiet.others {
 		if f.Wanted {
 			return &cause{
@@ -60,7 +80,7 @@ func otherPort(_ control.Status, quiet silence) *cause {
 	return nil
 }
 
-func otherSource(_ control.Status, quiet silence) *cause {
+func otherSource(quiet silence) *cause {
 	if len(quiet.others) == 0 {
 		return nil
 	}
@@ -80,16 +100,22 @@ func channelOf(f control.Flow, withSource bool) string {
 	return fmt.Sprintf("'%s://%s@%v'", scheme, source, netip.AddrPortFrom(f.Group, f.Port))
 }
 
-// unconnected allows for a TAP that the machine itself routes or sends to.
-func unconnected(s control.Status, _ silence) *cause {
-	heard := len(s.Flows) > 0 || s.LastDroppedQuery != nil || s.Counters["queries_received"]+s.Counters["frames_other_vlan"] > 0
-	if s.Link.Kind != control.KindTAP || s.Link.LinkState == nil || s.Link.Bridge != "" || heard {
+// unconnected allows for a TAP that the machine itself routes or sends to. It takes no
+// Report for a sign of life, as the machine's own kernel sends some.
+func unconnected(s control.Status) *cause {
+	heard := s.Counters["queries_received"]+s.Counters[control.PacketsReceived] > 0
+	switch {
+	case s.Link.Kind != control.KindTAP || s.Link.LinkState == nil || s.Link.Bridge != "" || heard:
+		return nil
+	case s.Proxy != nil:
+		return &cause{s.TAP + " is a TAP device in no bridge, so no network reaches it", "add --bridge " + s.TAP + "=BRIDGE, or check the name if an existing interface was meant"}
+	case len(s.Flows) > 0 || s.LastDroppedQuery != nil || s.Counters["frames_other_vlan"] > 0:
 		return nil
 	}
 	return &cause{s.TAP + " is in no bridge, so no network reaches it", "run with --bridge BRIDGE, or with --interface NAME in place of --tap"}
 }
 
-func noAddress(s control.Status, _ silence) *cause {
+func noAddress(s control.Status) *cause {
 	for _, a := range s.Addresses {
 		if a.Addr().IsLinkLocalUnicast() {
 			return nil
@@ -108,7 +134,7 @@ func otherVLAN(s control.Status, quiet silence) *cause {
 	}
 }
 
-func rejectedQuerier(s control.Status, _ silence) *cause {
+func rejectedQuerier(s control.Status) *cause {
 	q := s.LastDroppedQuery
 	if q == nil || q.Reason == string(mldproto.DropNotForUs) || hasQuerier(s) {
 		return nil
@@ -119,11 +145,15 @@ func rejectedQuerier(s control.Status, _ silence) *cause {
 	}
 }
 
-func missingSource(_ control.Status, quiet silence) *cause {
+func missingSource(s control.Status, quiet silence) *cause {
 	if !quiet.SSM || !excludes(quiet.Filter) || quiet.last != nil {
 		return nil
 	}
-	return &cause{"it is joined for any source, which routers do not serve in the SSM range", fmt.Sprintf("name its source, as in SOURCE@%v", quiet.Group.Group)}
+	fix := "name its source, as in"
+	if s.Proxy != nil {
+		fix = "have the host join by source, or add --ssm-map"
+	}
+	return &cause{"it is joined for any source, which routers do not serve in the SSM range", fmt.Sprintf("%s SOURCE@%v", fix, quiet.Group.Group)}
 }
 
 func olderVersion(s control.Status, quiet silence) *cause {
@@ -137,11 +167,15 @@ func olderVersion(s control.Status, quiet silence) *cause {
 	return c
 }
 
-func noQuerier(s control.Status, _ silence) *cause {
-	if hasQuerier(s) || s.LastQuery == nil && s.Uptime <= s.QueryInterval {
+func noQuerier(s control.Status) *cause {
+	if hasQuerier(s) || s.LastQuery == nil && s.Uptime <= s.QueryInterval || rejectedQuerier(s) != nil {
 		return nil
 	}
-	return &cause{"there is no querier, so a snooping switch forgets the join, or never forwards the group", "turn on a querier in the network, or run with --querier"}
+	const effect = ", so a snooping switch forgets the join, or never forwards the group"
+	if s.Proxy != nil {
+		return &cause{"there is no querier on " + s.TAP + effect, "turn on a querier in that network"}
+	}
+	return &cause{"there is no querier" + effect, "turn on a querier in the network, or run with --querier"}
 }
 
 func isQuerier(s control.Status) bool { return s.Router != nil && s.Router.Querier }

@@ -1,7 +1,6 @@
 package report
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -14,16 +13,6 @@ import (
 // recentDrop is how long a drop counts as a sign of what is wrong now, unless traffic
 // flows, as it does once the fault is fixed.
 const recentDrop control.Seconds = 10
-
-// finding is a row of the proxy's table in docs/troubleshooting.md.
-type finding struct {
-	headline string
-	cause
-}
-
-func (f finding) String() string {
-	return fmt.Sprintf("%s.\nLikeliest cause: %s.\nFix: %s", f.headline, f.text, f.fix)
-}
 
 // inquiry looks into a proxy's status, which is narrowed already.
 type inquiry struct {
@@ -69,7 +58,7 @@ func diagnoseProxy(s control.Status, only *joins.Channel) string {
 
 // asHost describes a link as the causes of a host need it.
 func (q inquiry) asHost(l control.ProxyLink) control.Status {
-	s := control.Status{TAP: l.Name, Link: l.Link, Addresses: l.Addresses}
+	s := control.Status{TAP: l.Name, Link: l.Link, Addresses: l.Addresses, Proxy: q.Proxy}
 	if l.Role == control.RoleUpstream {
 		s = q.Status
 	}
@@ -86,7 +75,7 @@ func (q inquiry) concerns(l control.ProxyLink) bool {
 }
 
 func (q inquiry) deadLink(l control.ProxyLink) *finding {
-	if c := deadLink(q.asHost(l), silence{}); c != nil && q.concerns(l) {
+	if c := deadLink(q.asHost(l)); c != nil && q.concerns(l) {
 		return &finding{l.Name + " carries nothing", *c}
 	}
 	return nil
@@ -186,49 +175,26 @@ func (q inquiry) starved(l control.ProxyLink) *finding {
 		return nil
 	}
 	g := l.Groups[i]
-	f := &finding{fmt.Sprintf("%s has joined %v, and is getting nothing", l.Name, g.Group), cause{
-		"no traffic for it reaches the proxy",
-		"check that the source is sending, its address, and that its hop limit is more than the routers and proxies on the way",
-	}}
-	if q.TAP != "" {
-		f.cause = *cmp.Or(q.upstreamCause(g), &f.cause)
-	}
-	return f
+	return &finding{fmt.Sprintf("%s has joined %v, and is getting nothing", l.Name, g.Group), q.upstreamCause(g)}
 }
 
-// upstreamCause tells why the upstream link may not bring a group.
-func (q inquiry) upstreamCause(g control.ProxyGroup) *cause {
-	up := q.Proxy.Links[0]
-	s, quiet := q.asHost(up), silence{Joined: control.Joined{Group: control.Group{Group: g.Group, Filter: g.Forwarded}, SSM: g.SSM}}
-	switch sourceless := missingSource(s, quiet); {
+// upstreamCause tells why the upstream link, if there is one, may not bring a group.
+func (q inquiry) upstreamCause(g control.ProxyGroup) cause {
+	switch up := q.Proxy.Links[0]; {
+	case q.TAP == "":
+		return noTraffic
 	case !slices.ContainsFunc(q.Groups, func(asked control.Joined) bool { return asked.Group.Group == g.Group }):
-		c := explain(string(mldproto.ProxyDenied), up)
-		return &c
-	case sourceless != nil:
-		return &cause{sourceless.text, fmt.Sprintf("have the host join by source, or add --ssm-map SOURCE@%v", g.Group)}
-	case up.Counters[control.PacketsForwarded] == 0 && isLoneTAP(up):
-		return loneTAP(up)
-	case noQuerier(s, quiet) != nil && rejectedQuerier(s, quiet) == nil:
-		return &cause{"there is no querier on " + up.Name + ", so a snooping switch forgets the join, or never forwards the group", "turn on a querier in that network"}
+		return explain(string(mldproto.ProxyDenied), up)
+	default:
+		return likeliestCause(q.asHost(up), silence{Joined: control.Joined{Group: control.Group{Group: g.Group, Filter: g.Forwarded}, SSM: g.SSM}})
 	}
-	return cmp.Or(noAddress(s, quiet), otherVLAN(s, quiet), rejectedQuerier(s, quiet), olderVersion(s, quiet))
 }
 
 func (q inquiry) unconnected(l control.ProxyLink) *finding {
-	if len(q.wanted) > 0 || !isLoneTAP(l) {
-		return nil
+	if c := unconnected(q.asHost(l)); c != nil && len(q.wanted) == 0 {
+		return &finding{"No traffic has come from " + l.Name, *c}
 	}
-	return &finding{"No traffic has come from " + l.Name, *loneTAP(l)}
-}
-
-// isLoneTAP takes no Report for a sign of life, as the machine's own kernel sends some.
-func isLoneTAP(l control.ProxyLink) bool {
-	heard := l.Counters[control.PacketsReceived]+l.Counters["queries_received"] > 0
-	return l.Link.Kind == control.KindTAP && l.Link.LinkState != nil && l.Link.Bridge == "" && !heard
-}
-
-func loneTAP(l control.ProxyLink) *cause {
-	return &cause{l.Name + " is a TAP device in no bridge, so no network reaches it", "add --bridge " + l.Name + "=BRIDGE, or check the name if an existing interface was meant"}
+	return nil
 }
 
 // explain tells what a reason to drop a packet, or to refuse a join, means on l.

@@ -53,8 +53,7 @@ func diagnose(s control.Status, only *joins.Channel) string {
 	case silent == 0:
 		return "Every joined channel is arriving."
 	}
-	c := likeliestCause(s, chosen)
-	return fmt.Sprintf("%s\nLikeliest cause: %s.\nFix: %s", chosen.headline(silent-1), c.text, c.fix)
+	return finding{chosen.headline(silent - 1), likeliestCause(s, chosen)}.String()
 }
 
 // findSilence looks for a port, and then for a named source, that has no live flow.
@@ -112,14 +111,14 @@ func (s silence) headline(more int) string {
 	if s.source.IsValid() {
 		name += " from " + s.source.String()
 	}
-	text := name + " is silent."
+	text := name + " is silent"
 	if s.last != nil {
-		text = fmt.Sprintf("%s has been silent for %v.", name, s.last.Idle)
+		text = fmt.Sprintf("%s has been silent for %v", name, s.last.Idle)
 	}
 	if more == 1 {
-		text += " So is 1 other group."
+		text += ". So is 1 other group"
 	} else if more > 1 {
-		text += fmt.Sprintf(" So are %d other groups; tapmld show GROUP tells of each.", more)
+		text += fmt.Sprintf(". So are %d other groups; tapmld show GROUP tells of each", more)
 	}
 	return text
 }

@@ -12,7 +12,7 @@ import (
 const recentCall control.Seconds = 130
 
 // unheardHub is a peer's side of a tunnel that does not work.
-func unheardHub(s control.Status, _ silence) *cause {
+func unheardHub(s control.Status) *cause {
 	t := s.Link.Tunnel
 	if t == nil || hasQuerier(s) || s.LastQuery == nil && s.Counters[control.TunnelReceived] > 0 {
 		return nil

@@ -123,8 +123,6 @@ func (d *directory) commit(moved func()) (io.Writer, error) {
 	return d, nil
 }
 
-func (*directory) awaitsReader() bool { return false }
-
 func (d *directory) close(committed bool) (err error) {
 	for _, f := range d.open {
 		err = cmp.Or(err, f.file.Close())

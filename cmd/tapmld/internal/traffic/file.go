@@ -33,8 +33,6 @@ type stream struct{ io.Writer }
 
 func (s stream) commit(moved func()) (io.Writer, error) { return inPieces(s.Writer, moved), nil }
 
-func (stream) awaitsReader() bool { return false }
-
 func (stream) close(bool) error { return nil }
 
 type file struct {
@@ -49,8 +47,6 @@ func (f file) commit(moved func()) (io.Writer, error) {
 	}
 	return inPieces(f.File, moved), err
 }
-
-func (file) awaitsReader() bool { return false }
 
 func (f file) close(committed bool) error {
 	if err := f.Close(); err != nil || committed || !f.created {

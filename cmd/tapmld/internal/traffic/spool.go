@@ -23,7 +23,6 @@ type Target interface {
 	// commit readies the target for its first write, and returns what takes the
 	// writes. That calls moved whenever a part of one has gone.
 	commit(moved func()) (io.Writer, error)
-	awaitsReader() bool
 
 	// close removes what was made for a target that has not been committed.
 	close(committed bool) error
@@ -145,10 +144,10 @@ func (s *Spool) stop(err error) (started bool) {
 func (s *Spool) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
+	switch p, isPipe := s.target.(*pipe); {
 	case s.err != nil:
 		return s.err
-	case s.target.awaitsReader():
+	case isPipe && p.awaitsReader():
 		return ErrNoReader
 	case !s.movedAt.IsZero() && time.Since(s.movedAt) >= patience:
 		return ErrStalled

@@ -1,0 +1,82 @@
+package host
+
+import (
+	"fmt"
+	"log/slog"
+	"strings"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+// joiner turns reloads and requests into changes of the sockets, and tells
+// what came of them.
+type joiner struct {
+	sockets *sockets
+	planner *planner
+	log     *slog.Logger
+	planned int // the groups of the last plan
+}
+
+// Reload implements service.Instance.
+func (j *joiner) Reload() {
+	if len(j.planner.files) == 0 {
+		j.log.Warn("nothing to reload, as no --join-file is a regular file")
+		return
+	}
+	var e effect
+	before := j.planned
+	plan, err := j.planner.plan()
+	if err == nil {
+		e, err = j.follow(plan)
+	}
+	if err != nil {
+		j.log.Error("the reload failed, and nothing has changed", "error", err)
+		return
+	}
+	j.log.Info("reloaded", "file", strings.Join(j.planner.files, ", "), "joined", e.joined, "left", e.left, "changed", e.changed)
+	if e.left > 0 && (e.left == before || j.planner.filesAreEmpty) {
+		j.log.Warn("the reload left all groups that the join files had", "hint", "check whether they were emptied or cut short by mistake")
+	}
+}
+
+func (j *joiner) follow(plan joins.Plan) (effect, error) {
+	e, err := j.sockets.replacePlan(plan)
+	if err == nil {
+		j.planned = plan.Groups()
+		j.warn(e)
+	}
+	return e, err
+}
+
+// Listen implements control.Instance.
+func (j *joiner) Listen(request control.Listen) (control.Listened, error) {
+	f, err := request.Parse()
+	if err != nil {
+		return control.Listened{}, err
+	}
+	c := joins.Channel{Group: request.Group.Group.WithZone(""), Count: max(1, request.Count), Filter: f, Port: request.Port, RTP: request.RTP, Zone: request.Zone}
+	var e effect
+	if f.Mode == mldproto.ModeInclude && len(f.Sources) == 0 {
+		c.Filter.Sources = request.Only
+		e, err = j.sockets.leave(request.Socket, c)
+	} else {
+		e, err = j.sockets.listen(request.Socket, c)
+	}
+	if err != nil {
+		return control.Listened{}, err
+	}
+	j.log.Debug("set a filter", "socket", request.Socket, "group", c.Group, "filter", f.String())
+	return control.Listened{Warning: j.warn(e)}, nil
+}
+
+// warn logs and returns one warning for all the any-source joins in the SSM range.
+func (j *joiner) warn(e effect) string {
+	if e.sourceless == 0 {
+		return ""
+	}
+	text := fmt.Sprintf("%v is in the SSM range, where routers serve no any-source join; name its source, as in SOURCE@%[1]v", e.firstSourceless)
+	j.log.Warn(text, "groups", e.sourceless)
+	return text
+}
