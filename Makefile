@@ -7,7 +7,19 @@ GOTESTSUM_VERSION := v1.12.3
 GOTESTSUM := $(CURDIR)/.tools/gotestsum-$(GOTESTSUM_VERSION)/gotestsum
 
 # This is go test with one line for each package, then each failure and each skip with its reason.
-TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json
+# It leaves vet to make lint, as vet would analyse all of gVisor once for each set of flags.
+TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json -vet=off
+
+# The tests in e2e mostly wait on protocol timers, so more run at once than there are cores.
+# Packages take turns, so that a busy one does not upset another's timing.
+E2E_TEST := $(TEST) -count=1 -p 1 -parallel 8 -timeout 20m
+
+# The packages of e2e that check a release. Each compiles gVisor again, in ways of its own.
+RELEASE_CHECKS := install sandbox
+
+# All the other packages of e2e that have tests.
+E2E_PACKAGES = $(filter-out $(RELEASE_CHECKS:%=$(MODULE)/e2e/%), \
+	$(shell cd e2e && $(GO) list -e -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./...))
 
 # The commits whose exported API must keep working.
 RELEASED := 8f5ec79 6bac060
@@ -23,16 +35,20 @@ PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit e2e lint api gvisors cross soak fuzz bench dist runsc
+.PHONY: test unit e2e release-check lint api gvisors cross soak fuzz bench dist runsc
 
 test: unit e2e
 
 unit: $(GOTESTSUM)
 	@$(TEST) -race -timeout 20m ./...
 
-# The tests mostly wait on protocol timers, so more run at once than there are cores.
+# The first step compiles on every core, which go test does not with -p 1.
 e2e: $(GOTESTSUM)
-	@cd e2e && $(TEST) -count=1 -p 1 -parallel 8 -timeout 20m ./...
+	@cd e2e && $(GO) list -export -test $(E2E_PACKAGES) >/dev/null
+	@cd e2e && $(E2E_TEST) $(E2E_PACKAGES)
+
+release-check: $(GOTESTSUM)
+	@cd e2e && $(E2E_TEST) $(RELEASE_CHECKS:%=./%/...)
 
 $(GOTESTSUM):
 	GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
