@@ -7,12 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/report"
 )
 
 // Main runs the command that args name, and returns the exit status: 0, 1 for a
@@ -26,10 +25,10 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 	case err == nil:
 		return 0
 	case errors.As(err, new(failure)):
-		fmt.Fprintf(stderr, "tapmld: %s\n", oneLine(err.Error()))
+		fmt.Fprintf(stderr, "tapmld: %s\n", report.OneLine(err.Error()))
 		return 1
 	default:
-		fmt.Fprintf(stderr, "tapmld: %s (see %s --help)\n", oneLine(err.Error()), cmd.CommandPath())
+		fmt.Fprintf(stderr, "tapmld: %s (see %s --help)\n", report.OneLine(err.Error()), cmd.CommandPath())
 		return 2
 	}
 }
@@ -43,17 +42,6 @@ func failed(err error) error {
 		return nil
 	}
 	return failure{err}
-}
-
-// oneLine keeps a name that the user chose from breaking the line, or from
-// driving the terminal.
-func oneLine(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, text)
 }
 
 func newRoot(stdout, stderr io.Writer) *cobra.Command {

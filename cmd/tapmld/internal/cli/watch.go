@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/report"
 )
 
 func newWatch() *cobra.Command {
@@ -45,7 +46,7 @@ func printEvent(w io.Writer, ev control.Event) error {
 		}
 	}
 	if ev.Link != "" {
-		at += " " + oneLine(ev.Link) + ":"
+		at += " " + report.OneLine(ev.Link) + ":"
 	}
 	_, err := fmt.Fprintln(w, at, ev.Text)
 	return err

@@ -4,6 +4,7 @@
 package control
 
 import (
+	"math"
 	"net/netip"
 	"time"
 )
@@ -88,6 +89,9 @@ func (s Seconds) String() string {
 	return time.Duration(float64(s) * float64(time.Second)).Round(100 * time.Millisecond).String()
 }
 
+// ToTenths rounds a rate as a status gives it.
+func ToTenths(rate float64) float64 { return math.Round(10*rate) / 10 }
+
 // Query is a Query that came some time ago.
 type Query struct {
 	Source  netip.Addr `json:"source"`
@@ -142,10 +146,10 @@ type Flow struct {
 
 // RTP is what a flow's sequence numbers have shown.
 type RTP struct {
-	Lost       uint64 `json:"lost"`
-	OutOfOrder uint64 `json:"out_of_order"`
+	Lost       uint64 `json:"lost"`         // packets that have not come, though later ones have
+	OutOfOrder uint64 `json:"out_of_order"` // packets that came after a later one
 	Duplicates uint64 `json:"duplicates"`
-	Jumps      uint64 `json:"jumps"`
+	Jumps      uint64 `json:"jumps"` // breaks in the numbers that are too long to count as loss
 }
 
 // Router is the router side. Querier tells whether this instance is the querier.

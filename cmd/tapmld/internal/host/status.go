@@ -5,12 +5,10 @@ import (
 	"iter"
 	"log/slog"
 	"maps"
-	"math"
 	"net/netip"
 	"slices"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
-	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 )
 
@@ -21,7 +19,10 @@ func (in *instance) Status(depth control.Depth) control.Status {
 	status.TAP, status.Link, status.MAC, status.MTU = in.name, in.endpoint.Status(), in.endpoint.LinkAddress().String(), int(in.endpoint.MTU())
 	status.Addresses, status.Counters = control.List(in.host.Addresses()), in.counters()
 	if depth == control.Whole {
-		status.Flows = control.Map(in.meter.Flows(), func(f traffic.Flow) control.Flow { return flowStatus(f, snapshot.Groups) })
+		status.Flows = in.meter.Flows()
+	}
+	for i, f := range status.Flows {
+		status.Flows[i].Wanted = admits(snapshot.Groups, f)
 	}
 	in.sockets.describe(&status)
 	if in.router != nil {
@@ -30,20 +31,10 @@ func (in *instance) Status(depth control.Depth) control.Status {
 	return status
 }
 
-func flowStatus(f traffic.Flow, groups []mldproto.Membership) control.Flow {
+// admits takes groups that are sorted.
+func admits(groups []mldproto.Membership, f control.Flow) bool {
 	i, joined := slices.BinarySearchFunc(groups, f.Group, func(m mldproto.Membership, g netip.Addr) int { return m.Group.Compare(g) })
-	return control.Flow{
-		Group:      f.Group,
-		Source:     f.Source,
-		Port:       f.Port,
-		Packets:    f.Packets,
-		Bytes:      f.Bytes,
-		Idle:       control.InSeconds(f.Idle),
-		Wanted:     joined && groups[i].Filter.Admits(f.Source),
-		PacketRate: math.Round(10*f.PacketRate) / 10,
-		BitRate:    math.Round(8 * f.ByteRate),
-		RTP:        (*control.RTP)(f.RTP),
-	}
+	return joined && groups[i].Filter.Admits(f.Source)
 }
 
 func (in *instance) counters() map[string]uint64 {

@@ -27,13 +27,7 @@ type Channel struct {
 // Parse reads a channel in any form: [SOURCE,]GROUP, (SOURCE,GROUP) or
 // [SOURCE]@GROUP, then :PORT after a bracket, then +COUNT; or a udp:// or rtp://
 // URL as VLC or ffmpeg writes it.
-func Parse(text string) (Channel, error) {
-	d, err := Dissect(text)
-	if err != nil {
-		return Channel{}, err
-	}
-	return d.Channel()
-}
+func Parse(text string) (Channel, error) { return ParseWithSources(text, nil, nil) }
 
 // ParseWithSources is Parse for a channel whose sources are given apart from it.
 func ParseWithSources(text string, include, exclude []string) (Channel, error) {

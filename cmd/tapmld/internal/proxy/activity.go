@@ -33,10 +33,8 @@ func (r *rates) observe(now time.Time, c mldproto.ProxyLinkCounters) {
 func (r *rates) describe(l *control.ProxyLink) {
 	received, _ := r.received.PerSecond(r.latest)
 	forwarded, bytes := r.forwarded.PerSecond(r.latest)
-	l.ReceivedRate, l.ForwardedRate, l.BitRate = toTenths(received), toTenths(forwarded), math.Round(8*toTenths(bytes))
+	l.ReceivedRate, l.ForwardedRate, l.BitRate = control.ToTenths(received), control.ToTenths(forwarded), math.Round(8*control.ToTenths(bytes))
 }
-
-func toTenths(x float64) float64 { return math.Round(10*x) / 10 }
 
 // drops has the time of the last drop for each reason.
 type drops[Reason ~string] map[Reason]lastDrop

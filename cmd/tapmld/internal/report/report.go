@@ -75,7 +75,8 @@ func Write(out io.Writer, s control.Status, o Options) error {
 	if verdict != "" {
 		fmt.Fprintf(&text, "\n%s\n", verdict)
 	}
-	_, err := io.WriteString(out, printable(text.String()))
+	lines := control.Map(strings.Split(text.String(), "\n"), OneLine)
+	_, err := io.WriteString(out, strings.Join(lines, "\n"))
 	return err
 }
 
@@ -105,10 +106,11 @@ func (p page) host(s control.Status, only *joins.Channel) string {
 	return verdict
 }
 
-// printable keeps the name of a file or a device from driving the terminal.
-func printable(text string) string {
+// OneLine keeps the name of a file or a device from breaking the line, or from driving
+// the terminal.
+func OneLine(text string) string {
 	return strings.Map(func(r rune) rune {
-		if r != '\n' && unicode.IsControl(r) {
+		if unicode.IsControl(r) {
 			return ' '
 		}
 		return r

@@ -11,7 +11,7 @@ var errStopped = errors.New("stopped")
 
 // Lifetime ends an instance, and undoes its start in reverse order.
 type Lifetime struct {
-	ending   <-chan struct{}
+	isEnding func() bool
 	cancel   context.CancelCauseFunc
 	cleanups []func()
 }
@@ -20,7 +20,7 @@ type Lifetime struct {
 // returns the first failure, unless ctx ended before that.
 func live(ctx context.Context, work func(context.Context, *Lifetime) error) error {
 	inner, cancel := context.WithCancelCause(ctx)
-	life := &Lifetime{ending: inner.Done(), cancel: cancel}
+	life := &Lifetime{isEnding: func() bool { return inner.Err() != nil }, cancel: cancel}
 	if err := work(inner, life); err != nil {
 		life.Fail(err)
 	}
@@ -46,15 +46,6 @@ func (l *Lifetime) Go(f func()) {
 		defer close(done)
 		f()
 	}()
-}
-
-func (l *Lifetime) isEnding() bool {
-	select {
-	case <-l.ending:
-		return true
-	default:
-		return false
-	}
 }
 
 // Fail ends the instance with err, unless it is ending already.

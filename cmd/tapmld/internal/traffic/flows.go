@@ -2,6 +2,7 @@ package traffic
 
 import (
 	"cmp"
+	"math"
 	"net/netip"
 	"slices"
 	"sync"
@@ -10,21 +11,9 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
-
-// Flow is the UDP traffic that has come from one source to one group and port.
-type Flow struct {
-	Group, Source netip.Addr
-	Port          uint16
-	Packets       uint64
-	Bytes         uint64 // of UDP payload
-	Idle          time.Duration
-
-	// The rates for each second, over the last second or two.
-	PacketRate, ByteRate float64
-
-	RTP *RTPCounts // nil unless the payloads are RTP
-}
 
 // Meter is a link that counts the flows arriving on it, wanted or not. A datagram
 // costs it one lock and one reading of the clock.
@@ -104,16 +93,16 @@ func (m *Meter) evictLocked() (oldest *flowCount) {
 	return oldest
 }
 
-// Flows returns the flows, sorted.
-func (m *Meter) Flows() []Flow {
+// Flows returns the flows, sorted. It leaves it to the caller to say who wants them.
+func (m *Meter) Flows() []control.Flow {
 	m.mu.Lock()
 	now := m.now()
-	flows := make([]Flow, 0, len(m.flows))
+	flows := make([]control.Flow, 0, len(m.flows))
 	for _, f := range m.flows {
 		flows = append(flows, f.export(now))
 	}
 	m.mu.Unlock()
-	slices.SortFunc(flows, func(a, b Flow) int {
+	slices.SortFunc(flows, func(a, b control.Flow) int {
 		return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source), cmp.Compare(a.Port, b.Port))
 	})
 	return flows
@@ -145,13 +134,15 @@ func (f *flowCount) add(now time.Duration, bytes int) {
 	f.latest.bytes += uint64(bytes)
 }
 
-func (f *flowCount) export(now time.Duration) Flow {
-	flow := Flow{
+func (f *flowCount) export(now time.Duration) control.Flow {
+	idle := now - f.latest.at
+	flow := control.Flow{
 		Group: netip.AddrFrom16(f.key.group), Source: netip.AddrFrom16(f.key.source), Port: f.key.port,
-		Packets: f.latest.packets, Bytes: f.latest.bytes, Idle: now - f.latest.at,
+		Packets: f.latest.packets, Bytes: f.latest.bytes, Idle: control.InSeconds(idle),
 	}
-	if flow.Idle < ratePause {
-		flow.PacketRate, flow.ByteRate = f.PerSecond(now)
+	if idle < ratePause {
+		packets, bytes := f.PerSecond(now)
+		flow.PacketRate, flow.BitRate = control.ToTenths(packets), math.Round(8*bytes)
 	}
 	if counts, ok := f.rtp.Counts(); ok {
 		flow.RTP = &counts

@@ -4,6 +4,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
 
 func TestRTPPayload(t *testing.T) {
@@ -36,16 +38,16 @@ func TestRTPPayload(t *testing.T) {
 func TestSequenceNumbers(t *testing.T) {
 	for name, c := range map[string]struct {
 		numbers []uint16
-		want    RTPCounts
+		want    control.RTP
 	}{
-		"across the wrap":       {[]uint16{65534, 65535, 0, 1}, RTPCounts{}},
-		"lost":                  {[]uint16{65534, 65535, 2, 3, 1003}, RTPCounts{Lost: 1001}},
-		"late, and so not lost": {[]uint16{1, 2, 5, 3, 6}, RTPCounts{Lost: 1, OutOfOrder: 1}},
-		"before the first":      {[]uint16{5, 6, 4}, RTPCounts{OutOfOrder: 1}},
-		"twice":                 {[]uint16{1, 2, 2, 4, 3, 3}, RTPCounts{OutOfOrder: 1, Duplicates: 2}},
-		"a window later":        {[]uint16{1, 2, window + 3, window + 2}, RTPCounts{Lost: window - 1, OutOfOrder: 1}},
-		"one stray":             {[]uint16{1, 2, 30000, 3}, RTPCounts{}},
-		"a restart":             {[]uint16{9000, 9001, 0, 1, 3}, RTPCounts{Lost: 1, Jumps: 1}},
+		"across the wrap":       {[]uint16{65534, 65535, 0, 1}, control.RTP{}},
+		"lost":                  {[]uint16{65534, 65535, 2, 3, 1003}, control.RTP{Lost: 1001}},
+		"late, and so not lost": {[]uint16{1, 2, 5, 3, 6}, control.RTP{Lost: 1, OutOfOrder: 1}},
+		"before the first":      {[]uint16{5, 6, 4}, control.RTP{OutOfOrder: 1}},
+		"twice":                 {[]uint16{1, 2, 2, 4, 3, 3}, control.RTP{OutOfOrder: 1, Duplicates: 2}},
+		"a window later":        {[]uint16{1, 2, window + 3, window + 2}, control.RTP{Lost: window - 1, OutOfOrder: 1}},
+		"one stray":             {[]uint16{1, 2, 30000, 3}, control.RTP{}},
+		"a restart":             {[]uint16{9000, 9001, 0, 1, 3}, control.RTP{Lost: 1, Jumps: 1}},
 	} {
 		var tracker rtpTracker
 		for _, number := range c.numbers {
@@ -66,7 +68,7 @@ func TestEachSSRCHasItsOwnNumbers(t *testing.T) {
 			}
 		}
 	}
-	if got, _ := tracker.Counts(); got != (RTPCounts{Lost: 1}) {
+	if got, _ := tracker.Counts(); got != (control.RTP{Lost: 1}) {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -1,6 +1,10 @@
 package traffic
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+)
 
 const (
 	// window is how late a packet may be, in sequence numbers, and still be told
@@ -12,17 +16,9 @@ const (
 	maxGap = 3000
 )
 
-// RTPCounts is what the sequence numbers have shown.
-type RTPCounts struct {
-	Lost       uint64 // packets that have not come, though later ones have
-	OutOfOrder uint64 // packets that came after a later one
-	Duplicates uint64
-	Jumps      uint64 // breaks in the numbers that are too long to count as loss
-}
-
 // rtpTracker follows the RTP streams of one flow. The zero value is ready to use.
 type rtpTracker struct {
-	counts    RTPCounts
+	counts    control.RTP
 	confirmed bool
 	streams   [4]rtpStream // one for each SSRC, the latest first
 }
@@ -38,7 +34,7 @@ type rtpStream struct {
 
 // Counts returns false until two packets with near sequence numbers have shown
 // that the flow is RTP.
-func (t *rtpTracker) Counts() (RTPCounts, bool) { return t.counts, t.confirmed }
+func (t *rtpTracker) Counts() (control.RTP, bool) { return t.counts, t.confirmed }
 
 // Add takes a UDP payload, or its first RTPHeaderSize bytes.
 func (t *rtpTracker) Add(packet []byte) {

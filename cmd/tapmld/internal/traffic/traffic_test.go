@@ -15,6 +15,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
 
 var group, source = netip.MustParseAddr("ff3e::1"), netip.MustParseAddr("2001:db8::a")
@@ -67,9 +69,9 @@ func TestTheMeterCountsMulticastUDPByPort(t *testing.T) {
 	inject(link, source, group, 17, nil)
 
 	flows := meter.Flows()
-	want := []Flow{
-		{Group: group, Source: source, Port: 5001, Packets: 2, Bytes: 120, PacketRate: 2, ByteRate: 120},
-		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, ByteRate: 24, RTP: &RTPCounts{Lost: 2}},
+	want := []control.Flow{
+		{Group: group, Source: source, Port: 5001, Packets: 2, Bytes: 120, PacketRate: 2, BitRate: 8 * 120},
+		{Group: group, Source: source, Port: 5004, Packets: 2, Bytes: 24, PacketRate: 2, BitRate: 8 * 24, RTP: &control.RTP{Lost: 2}},
 	}
 	if diff := cmp.Diff(want, flows, cmpopts.EquateComparable(netip.Addr{})); diff != "" || through.packets != 9 {
 		t.Errorf("%d packets got through; flows (-want +got):\n%s", through.packets, diff)
@@ -86,7 +88,7 @@ func TestTheRateIsThePresentOne(t *testing.T) {
 		if perSecond == 0 {
 			*now += time.Minute
 		}
-		if flows := meter.Flows(); flows[0].PacketRate != float64(perSecond) || flows[0].ByteRate != float64(100*perSecond) {
+		if flows := meter.Flows(); flows[0].PacketRate != float64(perSecond) || flows[0].BitRate != float64(8*100*perSecond) {
 			t.Errorf("at %d a second: %+v", perSecond, flows[0])
 		}
 	}
