@@ -85,6 +85,7 @@ type hubFlags struct {
 	address  string
 	allow    []string
 	maxPeers int
+	noSearch bool
 	tunnel   tunnelFlags
 }
 
@@ -93,6 +94,7 @@ func (f *hubFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.allow, "allow", nil, "hear the peers in `PREFIX`, and no others")
 	f.maxPeers = 1024
 	flags.Var((*intFlag)(&f.maxPeers), "max-peers", "serve `N` peers at a time")
+	flags.BoolVar(&f.noSearch, "no-search", false, "send no Queries to allowed addresses that have not been heard")
 	f.tunnel.register(flags)
 }
 
@@ -102,9 +104,9 @@ func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *proxy.HubConfig, err error)
 		if flags.Changed("allow") {
 			return nil, errors.New("--allow names a hub's peers, so it needs --peers; to allow channels, use --allow-channel")
 		}
-		return nil, checkUnused(flags, "peers", "max-peers", "vni", "vxlan-mtu", "asymmetric-routes")
+		return nil, checkUnused(flags, "peers", "max-peers", "no-search", "vni", "vxlan-mtu", "asymmetric-routes")
 	}
-	h := &proxy.HubConfig{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers}}
+	h := &proxy.HubConfig{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers, NoSearch: f.noSearch}}
 	if h.Address, err = parseEndpoint(f.address); err != nil {
 		return nil, fmt.Errorf("--peers: %w", err)
 	}
