@@ -117,6 +117,7 @@ type Joined struct {
 	Group
 	Ports []uint16 `json:"ports"`
 	SSM   bool     `json:"ssm"` // it is in the SSM range
+	Names []Name   `json:"names,omitempty"`
 }
 
 // Socket is a named UDP socket, with the datagrams and bytes it has read.
@@ -142,6 +143,7 @@ type Flow struct {
 	PacketRate float64  `json:"packets_per_second"`
 	BitRate    float64  `json:"bits_per_second"`
 	RTP        *RTP     `json:"rtp,omitempty"`
+	Name       string   `json:"name,omitempty"` // of its channel in a join file
 }
 
 // RTP is what a flow's sequence numbers have shown.

@@ -3,7 +3,9 @@ package host
 import (
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"strings"
+	"sync/atomic"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
@@ -16,7 +18,8 @@ type joiner struct {
 	sockets *sockets
 	planner *planner
 	log     *slog.Logger
-	planned int // the groups of the last plan
+	planned int                         // the groups of the last plan
+	names   atomic.Pointer[joins.Names] // of its channels
 }
 
 // Reload implements service.Instance.
@@ -44,10 +47,26 @@ func (j *joiner) Reload() {
 func (j *joiner) follow(plan joins.Plan) (effect, error) {
 	e, err := j.sockets.replacePlan(plan)
 	if err == nil {
+		names := j.planner.names
+		j.names.Store(&names)
 		j.planned = plan.Groups()
 		j.warn(e)
 	}
 	return e, err
+}
+
+// addNames gives the groups and the flows of status their names from the join files.
+func (j *joiner) addNames(status *control.Status) {
+	names := *j.names.Load()
+	of := func(group netip.Addr) []control.Name {
+		return control.Map(names[group], func(n joins.Name) control.Name { return control.NewName(n.Text, n.Source, n.Port) })
+	}
+	for i, g := range status.Groups {
+		status.Groups[i].Names = of(g.Group.Group)
+	}
+	for i, f := range status.Flows {
+		status.Flows[i].Name = control.NameOf(of(f.Group), f.Source, f.Port)
+	}
 }
 
 // Listen implements control.Instance.

@@ -18,7 +18,8 @@ type planner struct {
 	files []string    // those that each plan reads again
 	log   *slog.Logger
 
-	filesAreEmpty bool // they added nothing to the last plan
+	filesAreEmpty bool        // they added nothing to the last plan
+	names         joins.Names // of the last plan's channels
 }
 
 // newPlanner returns the first plan too. A pipe may never end, so it gives up when
@@ -71,7 +72,7 @@ func (p *planner) plan() (joins.Plan, error) {
 			return nil, err
 		}
 	}
-	p.filesAreEmpty = list.Channels() == p.fixed.Channels()
+	p.filesAreEmpty, p.names = list.Channels() == p.fixed.Channels(), list.Names()
 	return list.Plan()
 }
 

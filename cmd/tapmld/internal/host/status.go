@@ -25,6 +25,7 @@ func (in *instance) Status(depth control.Depth) control.Status {
 		status.Flows[i].Wanted = admits(snapshot.Groups, f)
 	}
 	in.sockets.describe(&status)
+	in.addNames(&status)
 	if in.router != nil {
 		status.Router = control.NewRouter(control.Read(in.router, depth))
 	}

@@ -22,6 +22,7 @@ type Channel struct {
 	Port   uint16 // zero for each of the instance's ports
 	RTP    bool   // the payloads have an RTP header
 	Zone   string // the link that its addresses named, if any
+	Name   string // what its join file calls it, if anything; it may hold any text
 }
 
 // Parse reads a channel in any form: [SOURCE,]GROUP, (SOURCE,GROUP) or

@@ -19,6 +19,7 @@ type List struct {
 	rules    Rules
 	entries  []entry
 	covered  coverage
+	names    nameList
 	channels int
 	room     int // how many more sources may be added before the next merge
 
@@ -47,7 +48,7 @@ func NewList(rules Rules) *List {
 func (l *List) Clone() *List {
 	clone := *l
 	clone.entries, clone.blockLists, clone.blockIndex = slices.Clone(l.entries), slices.Clone(l.blockLists), maps.Clone(l.blockIndex)
-	clone.covered = l.covered.clone()
+	clone.covered, clone.names = l.covered.clone(), l.names.clone()
 	return &clone
 }
 
@@ -65,6 +66,7 @@ func (l *List) Add(c Channel) error {
 	if err := l.rules.CheckTotals(l.covered.groups, 0); err != nil {
 		return err
 	}
+	l.names.add(c)
 	if e.exclude {
 		e.source.low = uint64(l.blockList(c.Filter.Sources))
 	}

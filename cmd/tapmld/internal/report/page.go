@@ -1,7 +1,9 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -13,6 +15,7 @@ import (
 const (
 	maxRows  = 20
 	maxItems = 4
+	maxNames = 2
 )
 
 // page lays out columns, and cuts what is long unless whole is set.
@@ -41,6 +44,25 @@ func table[T any](p page, heading string, rows []T, format func(T) string) {
 	if left > 0 {
 		fmt.Fprintf(p, "... and %d more; --all lists them\n", left)
 	}
+}
+
+// namedTable adds a column of names if any row has one. It is the last, as wide letters and
+// those that run from right to left would disturb the columns after it.
+func namedTable[T any](p page, heading string, rows []T, format, name func(T) string) {
+	if !slices.ContainsFunc(rows, func(row T) bool { return name(row) != "" }) {
+		table(p, heading, rows, format)
+		return
+	}
+	table(p, heading+"\tNAME", rows, func(row T) string { return format(row) + "\t" + cmp.Or(name(row), "-") })
+}
+
+func (p page) names(names []control.Name) string {
+	kept, left := p.cut(len(names), maxNames)
+	text := strings.Join(slices.Compact(control.Map(names[:kept], func(n control.Name) string { return n.Text })), "; ")
+	if left > 0 {
+		text += fmt.Sprintf(" and %d more", left)
+	}
+	return text
 }
 
 func list[T any](p page, items []T) string {

@@ -93,9 +93,9 @@ func (p page) host(s control.Status, only *joins.Channel) string {
 		s = withoutOwnGroups(s)
 	}
 	p.summary(s)
-	table(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
+	namedTable(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
 		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
-	})
+	}, func(g control.Joined) string { return p.names(g.Names) })
 	table(p, "SOCKET\tDATAGRAMS\tBYTES", s.Sockets, func(s control.Socket) string {
 		return fmt.Sprintf("%s\t%d\t%d", s.Name, s.Received, s.Bytes)
 	})
@@ -110,7 +110,7 @@ func (p page) host(s control.Status, only *joins.Channel) string {
 // the terminal.
 func OneLine(text string) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
+		if unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp) {
 			return ' '
 		}
 		return r
@@ -196,13 +196,13 @@ func (p page) flows(flows []control.Flow, narrowed bool) {
 	// If the table is cut, the channels that were asked for should be in it.
 	isRTCP := findRTCP(flows)
 	flows = slices.Concat(without(flows, func(f control.Flow) bool { return !f.Wanted }), without(flows, func(f control.Flow) bool { return f.Wanted }))
-	table(p, "ARRIVED FOR\tPORT\tFROM\tRATE\tPACKETS\tRTP\tWANTED", flows, func(f control.Flow) string {
+	namedTable(p, "ARRIVED FOR\tPORT\tFROM\tRATE\tPACKETS\tRTP\tWANTED", flows, func(f control.Flow) string {
 		losses, verdict := rtp(f.RTP), wanted(f)
 		if isRTCP(f) {
 			losses, verdict = "its RTCP", "not needed"
 		}
 		return fmt.Sprintf("%v\t%d\t%v\t%s\t%d\t%s\t%s", f.Group, f.Port, f.Source, rate(f), f.Packets, losses, verdict)
-	})
+	}, func(f control.Flow) string { return f.Name })
 }
 
 // findRTCP returns a test for the flows that no socket takes and none needs to: an

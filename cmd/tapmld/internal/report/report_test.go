@@ -152,3 +152,14 @@ func TestOwnGroupsAreHiddenAndLongTablesCut(t *testing.T) {
 		}
 	}
 }
+
+func TestChannelsAppearUnderTheirNames(t *testing.T) {
+	s := healthy()
+	s.Groups[1].Sources, s.Flows[0].Name = []netip.Addr{a, b}, "News"
+	s.Groups[1].Names = []control.Name{control.NewName("News", a, 0), control.NewName("Film", b, 9), control.NewName("Sport\u202e", b, 5001)}
+	for _, want := range []string{"5001 News; Film and 1 more", "yes News", "Sport ([ff3e::1]:5001 from 2001:db8::b) is silent"} {
+		if got := written(t, s, Options{}); !strings.Contains(got, want) {
+			t.Errorf("no %q in: %s", want, got)
+		}
+	}
+}

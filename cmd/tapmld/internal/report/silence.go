@@ -104,12 +104,15 @@ func (s silence) evidence() int {
 }
 
 func (s silence) headline(more int) string {
-	name := s.Group.Group.String()
+	name, port := s.Group.Group.String(), uint16(0)
 	if len(s.ports) == 1 {
-		name = netip.AddrPortFrom(s.Group.Group, s.ports[0]).String()
+		name, port = netip.AddrPortFrom(s.Group.Group, s.ports[0]).String(), s.ports[0]
 	}
 	if s.source.IsValid() {
 		name += " from " + s.source.String()
+	}
+	if title := control.NameOf(s.Names, s.source, port); title != "" {
+		name = fmt.Sprintf("%s (%s)", title, name)
 	}
 	text := name + " is silent"
 	if s.last != nil {

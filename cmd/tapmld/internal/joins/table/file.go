@@ -66,8 +66,8 @@ func (r *boundedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// file tells the kinds of line apart. A playlist needs no code of its own: its
-// directives are comments, and its other lines are channels.
+// file tells the kinds of line apart. A playlist's directives are comments, of which
+// one names the next channel, and its other lines are channels.
 type file struct {
 	name  string
 	lines *lines
@@ -76,7 +76,8 @@ type file struct {
 	note  func(string)
 
 	rowParser
-	begun bool // a channel or a header has been read
+	begun    bool   // a channel or a header has been read
+	nextName string // from a playlist
 
 	// The lines before that which are no channels pass for a title if a table
 	// follows. One that has something like an address needs a header to follow.
@@ -102,6 +103,9 @@ func (f *file) locate(err error) error {
 func (f *file) readLine(line string) error {
 	text, _, _ := strings.Cut(line, "#")
 	if strings.TrimSpace(text) == "" {
+		if title, ok := playlistTitle(line); ok {
+			f.nextName = title
+		}
 		f.readComment(line)
 		return nil
 	}
@@ -146,7 +150,8 @@ func (f *file) readTitle(line string, err error) error {
 }
 
 func (f *file) add(c joins.Channel) error {
-	f.begun = true
+	c.Name = cmp.Or(c.Name, f.nextName)
+	f.begun, f.nextName = true, ""
 	return f.list.Add(c)
 }
 

@@ -41,8 +41,10 @@ func (g *guesser) parse(row string) (joins.Channel, error) {
 		}
 		c, at, roles, err := guess(cells)
 		if err == nil && delimiter != ' ' { // Spaces make no true columns.
+			c.Name = nameIn(cells, roles, nil)
 			return c, g.compare(cells, at, roles)
 		} else if err == nil {
+			c.Name = nameInWords(cells, roles)
 			return c, nil
 		}
 		first = cmp.Or(first, err)

@@ -86,7 +86,9 @@ func (h *header) parse(cells []string) (joins.Channel, error) {
 			return joins.Channel{}, err
 		}
 	}
-	return r.finish()
+	c, err := r.finish()
+	c.Name = nameIn(cells, h.roles, h.names)
+	return c, err
 }
 
 // rowDraft is a channel that a row's other cells add to.
