@@ -17,7 +17,7 @@ import (
 // Main runs the command that args name, and returns the exit status: 0, 1 for a
 // failure, or 2 for wrong usage.
 func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	root := newRoot(stdout, stderr)
+	root := NewRoot(stdout, stderr)
 	root.SetIn(stdin)
 	root.SetArgs(append([]string{}, args...)) // Given nil, cobra would read os.Args.
 	cmd, err := root.ExecuteContextC(ctx)
@@ -44,7 +44,8 @@ func failed(err error) error {
 	return failure{err}
 }
 
-func newRoot(stdout, stderr io.Writer) *cobra.Command {
+// NewRoot returns the tree of commands.
+func NewRoot(stdout, stderr io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "tapmld",
 		Short: "An IPv6 multicast listener, querier and proxy (MLDv2)",
@@ -72,6 +73,7 @@ As a proxy, it forwards multicast between links, and to the peers of a VPN.
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	root.SetVersionTemplate("tapmld {{.Version}}\n")
+	root.SetUsageFunc(printUsage)
 	root.AddCommand(newDemo(), newRun(), newProxy(), newListen(), newLeave(), newShow(), newWatch(), newSend(), newVersion())
 	root.SetOut(stdout)
 	root.SetErr(stderr)
