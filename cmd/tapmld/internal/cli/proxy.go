@@ -64,23 +64,18 @@ SIGINT and SIGTERM send the leaves and exit.`,
 		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	f := new(proxyFlags)
-	f.register(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if err := f.resolve(cmd); err != nil {
-			return err
-		}
+	return configurable(cmd, func() *proxyFlags { return new(proxyFlags) }, func(first loaded[*proxyFlags], _ *loader[*proxyFlags]) error {
+		f := first.flags
 		return f.service.run(cmd, func(c service.Config) error {
 			for _, name := range idleFlags {
-				if cmd.Flags().Changed(name) {
+				if first.set.Changed(name) {
 					c.Log.Warn("--" + name + " has no effect on a proxy")
 				}
 			}
 			f.config.Config = c
 			return proxy.Run(cmd.Context(), f.config)
 		})
-	}
-	return cmd
+	})
 }
 
 func (f *proxyFlags) register(cmd *cobra.Command) {
@@ -110,7 +105,7 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if f.config.Hub != nil {
 		names = append(names, peersLink)
 	}
-	if err := cmp.Or(f.checkLinks(names), checkPositive(cmd.Flags()), checkDistinct(nil, f.service.files()...)); err != nil {
+	if err := cmp.Or(f.checkLinks(names), checkPositive(cmd.Flags()), checkDistinct(nil, f.service.files()...), f.service.resolve(cmd)); err != nil {
 		return err
 	}
 	options := &f.config.Gateway

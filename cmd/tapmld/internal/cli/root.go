@@ -20,7 +20,7 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 	root := NewRoot(stdout, stderr)
 	root.SetIn(stdin)
 	root.SetArgs(append([]string{}, args...)) // Given nil, cobra would read os.Args.
-	cmd, err := root.ExecuteContextC(ctx)
+	cmd, err := root.ExecuteContextC(context.WithValue(ctx, commandLine{}, args))
 	switch {
 	case err == nil:
 		return 0

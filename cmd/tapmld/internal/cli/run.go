@@ -47,18 +47,13 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
 		Args:              noArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	f := new(runFlags)
-	f.register(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if err := f.resolve(cmd); err != nil {
-			return err
-		}
+	return configurable(cmd, func() *runFlags { return new(runFlags) }, func(first loaded[*runFlags], _ *loader[*runFlags]) error {
+		f := first.flags
 		return f.service.run(cmd, func(c service.Config) error {
 			f.config.Config = c
 			return host.Run(cmd.Context(), f.config)
 		})
-	}
-	return cmd
+	})
 }
 
 func (f *runFlags) register(cmd *cobra.Command) {
@@ -104,7 +99,7 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	}
 	c.MaxFlows, c.Stdin = f.service.maxFlows, cmd.InOrStdin()
 	c.Host.MLD, c.Router, err = f.service.protocol.resolve()
-	return err
+	return cmp.Or(err, f.service.resolve(cmd))
 }
 
 // linkFlags chooses the link of run.

@@ -17,6 +17,7 @@ import (
 // serviceFlags has the flags of any command that starts an instance.
 type serviceFlags struct {
 	config              service.Config
+	file                string // of --config
 	logLevel, logFormat string
 	maxFlows            int
 	protocol            protocolFlags
@@ -26,6 +27,8 @@ type serviceFlags struct {
 // register comes after the command's own flags.
 func (f *serviceFlags) register(cmd *cobra.Command) {
 	flags, c := cmd.Flags(), &f.config
+	flags.StringVar(&f.file, "config", "", "read flags from `FILE`, one on each line, as in port=5004")
+	flags.Bool("check", false, "check the flags and the --config file, and exit")
 	flags.StringVar(&c.PCAP, "pcap", "", "capture IP packets to `FILE`, or - for standard output")
 	flags.StringVar(&c.Metrics, "metrics", "", "serve Prometheus metrics at `ADDR`; a bare port means loopback")
 	flags.StringVar(&c.Control, "control", "", "put the control socket at `PATH` (default: NAME.sock in a runtime directory)")
@@ -38,7 +41,10 @@ func (f *serviceFlags) register(cmd *cobra.Command) {
 	f.protocol.register(protocol)
 	flags.AddFlagSet(protocol) // A flag that the command has already stays its own.
 	f.repeated = noteRepeats(flags)
+}
 
+// completeValues is apart from register, because cobra keeps these flags for good.
+func completeValues(cmd *cobra.Command) {
 	for name, values := range map[string][]string{
 		"log-level":      {"debug", "info", "warn", "error"},
 		"log-format":     {"text", "json"},
@@ -49,20 +55,24 @@ func (f *serviceFlags) register(cmd *cobra.Command) {
 	}
 }
 
-// files returns the files that these flags have written.
+// files returns the files that these flags name.
 func (f *serviceFlags) files() []namedFile {
-	return []namedFile{{"pcap", f.config.PCAP}, {"control", f.config.Control}}
+	return []namedFile{{"config", f.file}, {"pcap", f.config.PCAP}, {"control", f.config.Control}}
 }
 
-// run checks the flags, and calls start with the signals that an instance needs.
-func (f *serviceFlags) run(cmd *cobra.Command, start func(service.Config) error) (err error) {
-	c := f.config
+// resolve checks the flags, and completes f.config from them.
+func (f *serviceFlags) resolve(cmd *cobra.Command) (err error) {
+	c := &f.config
 	if c.Metrics, err = parseMetricsAddress(c.Metrics); err != nil {
 		return err
 	}
-	if c.Log, err = newLogger(cmd.ErrOrStderr(), f.logLevel, f.logFormat); err != nil {
-		return err
-	}
+	c.Log, err = newLogger(cmd.ErrOrStderr(), f.logLevel, f.logFormat)
+	return err
+}
+
+// run calls start with the signals that an instance needs.
+func (f *serviceFlags) run(cmd *cobra.Command, start func(service.Config) error) (err error) {
+	c := f.config
 	for _, name := range f.repeated() {
 		c.Log.Warn("--" + name + " is given more than once, and only its last value is used")
 	}

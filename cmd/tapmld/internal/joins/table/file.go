@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/lines"
 )
 
 const (
@@ -31,14 +32,14 @@ func Read(l *joins.List, name string, r io.Reader, note func(string)) error {
 			return fmt.Errorf("%s: %w", name, errTooLarge)
 		}
 	}
-	lines, err := newLines(&boundedReader{r, maxFileSize})
+	text, err := lines.NewReader(&boundedReader{r, maxFileSize})
 	if err != nil {
-		return fmt.Errorf("%s: %w", name, err)
+		return fmt.Errorf("%s: %w; export it as CSV", name, err)
 	}
-	f := file{name: name, lines: lines, list: l, note: note}
+	f := file{name: name, lines: text, list: l, note: note}
 	for {
-		line, err := lines.next()
-		switch f.start = lines.number; {
+		line, err := text.Next()
+		switch f.start = text.Number(); {
 		case errors.Is(err, io.EOF) && !f.begun:
 			return cmp.Or(f.broken, f.title)
 		case errors.Is(err, io.EOF):
@@ -70,7 +71,7 @@ func (r *boundedReader) Read(p []byte) (int, error) {
 // one names the next channel, and its other lines are channels.
 type file struct {
 	name  string
-	lines *lines
+	lines *lines.Reader
 	start int // the number of the line being read
 	list  *joins.List
 	note  func(string)
@@ -177,8 +178,8 @@ func (f *file) readComment(line string) {
 func (f *file) completeRow(line string) (string, error) {
 	row := []byte(line)
 	for open := endsInQuotes(line, false); open; {
-		next, err := f.lines.next()
-		if errors.Is(err, io.EOF) || len(row) > maxLine {
+		next, err := f.lines.Next()
+		if errors.Is(err, io.EOF) || len(row) > lines.MaxLength {
 			return "", errors.New("a quotation mark opens a cell, and none closes it")
 		} else if err != nil {
 			return "", err

@@ -17,6 +17,7 @@ import (
 	"unicode/utf16"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/lines"
 )
 
 var rules = joins.Rules{Link: "tap0", Ports: []uint16{5001}}
@@ -163,7 +164,7 @@ func TestWhatCouldBeMisreadIsRefusedWithItsCause(t *testing.T) {
 		"#EXTM3U\nhttp://tv.example/1.m3u8":       "joins:2: \"http://tv.example/1.m3u8\" is not a multicast stream",
 		"ff02::fb%eth9":                           "is not this link, tap0",
 		"PK\x03\x04":                              "export it as CSV",
-		strings.Repeat("f", 2*maxLine):            "joins:1: the line is over 1 MiB long",
+		strings.Repeat("f", 2*lines.MaxLength):    "joins:1: the line is over 1 MiB long",
 	} {
 		if p, err := planOf(rules, file); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60q: %s, error %v; want %q", file, format(p.All()), err, want)

@@ -1,4 +1,6 @@
-package table
+// Package lines reads text files as people and their editors save them. It knows nothing
+// of what the lines say.
+package lines
 
 import (
 	"bufio"
@@ -12,27 +14,31 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// maxLine holds a URL with more sources than a filter does. A comment may go on
+// MaxLength holds a URL with more sources than a filter does. A comment may go on
 // past it.
-const maxLine = 1 << 20
+const MaxLength = 1 << 20
 
 var byteOrderMark = []byte("\ufeff")
 
-// lines reads text in any Unicode encoding and with any line ending, in constant
+// ErrNotText comes from [NewReader].
+var ErrNotText = errors.New("it is a spreadsheet or an archive, not text")
+
+// Reader reads text in any Unicode encoding and with any line ending, in constant
 // memory. Bytes of a legacy code page become U+FFFD, which no address contains.
-type lines struct {
+type Reader struct {
 	in     *bufio.Reader
 	line   []byte
-	number int // of the last line that next returned
+	number int
 }
 
-func newLines(r io.Reader) (*lines, error) {
+// NewReader tells the encoding from the first bytes of r.
+func NewReader(r io.Reader) (*Reader, error) {
 	raw := bufio.NewReader(r)
 	start, _ := raw.Peek(4) // An error comes again with the first line.
 	if string(start) == "PK\x03\x04" || string(start) == "\xd0\xcf\x11\xe0" {
-		return nil, errors.New("it is a spreadsheet or an archive, not text; export it as CSV")
+		return nil, ErrNotText
 	}
-	return &lines{in: bufio.NewReaderSize(transform.NewReader(raw, decoderFor(start)), 64<<10)}, nil
+	return &Reader{in: bufio.NewReaderSize(transform.NewReader(raw, decoderFor(start)), 64<<10)}, nil
 }
 
 // decoderFor guesses the encoding of a file that has no byte-order mark from its
@@ -52,8 +58,11 @@ func decoderFor(start []byte) transform.Transformer {
 	return unicode.BOMOverride(guess.NewDecoder())
 }
 
-// next returns a line without its ending, or io.EOF.
-func (l *lines) next() (string, error) {
+// Number returns that of the last line that Next returned, from 1 up.
+func (l *Reader) Number() int { return l.number }
+
+// Next returns a line without its ending, or io.EOF.
+func (l *Reader) Next() (string, error) {
 	l.line = l.line[:0]
 	l.number++
 	for {
@@ -67,12 +76,12 @@ func (l *lines) next() (string, error) {
 		if end >= 0 {
 			chunk = chunk[:end]
 		}
-		if len(l.line) <= maxLine {
+		if len(l.line) <= MaxLength {
 			l.line = append(l.line, chunk...)
 		}
 		_, _ = l.in.Discard(len(chunk)) // It is buffered.
-		if len(l.line) > maxLine && bytes.IndexByte(l.line, '#') < 0 {
-			return "", fmt.Errorf("the line is over %d MiB long", maxLine>>20)
+		if len(l.line) > MaxLength && bytes.IndexByte(l.line, '#') < 0 {
+			return "", fmt.Errorf("the line is over %d MiB long", MaxLength>>20)
 		}
 		if end >= 0 {
 			l.skipEnding()
@@ -86,7 +95,7 @@ func (l *lines) next() (string, error) {
 	return string(l.line), nil
 }
 
-func (l *lines) skipEnding() {
+func (l *Reader) skipEnding() {
 	if b, _ := l.in.ReadByte(); b == '\n' {
 		return
 	}
