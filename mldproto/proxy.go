@@ -2,7 +2,7 @@ package mldproto
 
 import (
 	"cmp"
-	"fmt"
+	"errors"
 	"slices"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -10,7 +10,6 @@ import (
 
 	"github.com/tapmld/tapmld/mldproto/internal/forward"
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
-	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 )
 
 // ErrUpstreamTaken comes from adding a second upstream link to a proxy.
@@ -25,7 +24,7 @@ var ErrUpstreamTaken = forward.ErrUpstreamTaken
 // iptables do not apply to what passes from link to link.
 type Proxy struct {
 	inner  *forward.Proxy
-	config proxy.Config
+	memory int64
 }
 
 // StartProxy starts a proxy that has no links yet. It fails if
@@ -38,22 +37,29 @@ func StartProxy(s *stack.Stack, options ProxyOptions) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	config := options.config()
-	return &Proxy{forward.NewProxy(p, config, options.MemoryBytes), config}, nil
+	return &Proxy{forward.NewProxy(p, options.config(), options.MemoryBytes), options.MemoryBytes}, nil
+}
+
+// Update replaces the options while the proxy runs. A stream that they do not concern
+// loses no packet. MemoryBytes must stay as it is, and a new SSMMap applies to a host from
+// its next Report on.
+func (p *Proxy) Update(options ProxyOptions) error {
+	if err := options.Validate(); err != nil {
+		return err
+	}
+	if options.MemoryBytes != p.memory {
+		return errors.New("a proxy's MemoryBytes cannot change while it runs")
+	}
+	return p.inner.Update(options.config())
 }
 
 // AddLink makes a NIC a link of the proxy. It fails if [ProxyLinkOptions.Validate]
 // does, if the NIC has a router or is a link already, and for a second upstream
 // link. A downstream link needs a link-local address to query from.
 func (p *Proxy) AddLink(nic tcpip.NICID, options ProxyLinkOptions) (ProxyLink, error) {
-	config, err := options.config()
+	config, err := options.configFor(p.inner)
 	if err != nil {
 		return ProxyLink{}, err
-	}
-	for group := range config.Static {
-		if !p.config.Carries(group) {
-			return ProxyLink{}, fmt.Errorf("%w: the static join of %v is below the proxy's lowest scope, and is not reflected", ErrBadAddress, group)
-		}
 	}
 	link, err := p.inner.Add(nic, config)
 	return ProxyLink{link}, err
@@ -89,6 +95,17 @@ func (l ProxyLink) Router() *Router {
 		return nil
 	}
 	return &Router{l.inner.NIC, l.inner.Router}
+}
+
+// Update replaces the link's options while it runs. A stream that they do not concern
+// loses no packet. Upstream, QueueBytes, NonBlocking and all of Router but ExplicitTracking
+// must stay as they are.
+func (l ProxyLink) Update(options ProxyLinkOptions) error {
+	config, err := options.configFor(l.inner.Proxy())
+	if err != nil {
+		return err
+	}
+	return l.inner.Update(config)
 }
 
 // Remove takes the link out of the proxy, drops its queue, and waits for the leaves

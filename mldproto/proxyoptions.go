@@ -25,10 +25,11 @@ type ProxyOptions struct {
 	// group's scope is the fourth digit of its address. The default is 3.
 	MinScope int
 
-	// Reflect names link-scope groups, such as mDNS's ff02::fb, whose packets are
-	// copied unchanged between the downstream links that have joined them. They never
-	// go upstream. The groups and messages of Neighbor Discovery and MLD are never
-	// reflected.
+	// Reflect names groups, such as mDNS's ff02::fb, whose packets are copied unchanged
+	// between the links that have joined them. Of a group wider than link scope, only
+	// those are that cannot be routed, as with a hop limit of 1. They cross the upstream
+	// link only if it has [ProxyLinkOptions.Reflect]. The groups and messages of Neighbor
+	// Discovery and MLD are never reflected.
 	Reflect []netip.Addr
 
 	// SSMMap gives sources to hosts that name none. An MLDv1 or any-source join of a
@@ -49,11 +50,15 @@ type ProxyLinkOptions struct {
 	// most. Router, MaxGroups, Static and AlwaysForward are not for it.
 	Upstream bool
 
+	// Reflect lets the reflected groups cross the upstream link too, as they do any other.
+	// Set it on a site's link to its hub.
+	Reflect bool
+
 	// Router sets up the link's router. Its ExplicitTracking gives fast leave.
 	Router RouterOptions
 
 	// Allow and Deny bound the channels that cross the link, in either direction. Deny
-	// wins. An empty Allow allows all, and reflected groups need not be in it.
+	// wins. An empty Allow allows all, and link-scope groups need not be in it.
 	Allow, Deny []Channels
 
 	// MaxGroups bounds the groups that the link's listeners get at one time, apart
@@ -93,7 +98,7 @@ func (o ProxyOptions) Validate() error {
 			return err
 		}
 		if !proxy.IsReflectable(group.As16()) {
-			return fmt.Errorf("%w: cannot reflect %v; name a link-scope group that Neighbor Discovery and MLD do not use", ErrBadAddress, group)
+			return fmt.Errorf("%w: cannot reflect %v; name a group of link scope or wider that Neighbor Discovery and MLD do not use", ErrBadAddress, group)
 		}
 	}
 	for _, c := range o.SSMMap {
@@ -132,13 +137,24 @@ func (o ProxyLinkOptions) config() (forward.LinkConfig, error) {
 		return forward.LinkConfig{}, err
 	}
 	return forward.LinkConfig{
-		Policy:           proxy.Policy{Allow: importChannels(o.Allow), Deny: importChannels(o.Deny)},
+		Policy:           proxy.Policy{Allow: importChannels(o.Allow), Deny: importChannels(o.Deny), Reflect: o.Reflect},
 		DownstreamConfig: proxy.DownstreamConfig{MaxGroups: o.MaxGroups, Static: static, AlwaysForward: o.AlwaysForward},
 		Upstream:         o.Upstream,
 		Router:           o.Router.config(),
 		QueueBytes:       cmp.Or(o.QueueBytes, 4<<20),
 		NonBlocking:      o.NonBlocking,
 	}, nil
+}
+
+// configFor also checks the static joins against what the proxy carries.
+func (o ProxyLinkOptions) configFor(p *forward.Proxy) (forward.LinkConfig, error) {
+	config, err := o.config()
+	for group := range config.Static {
+		if !p.Config().Carries(group) {
+			return config, fmt.Errorf("%w: the static join of %v is below the proxy's lowest scope, and is not reflected", ErrBadAddress, group)
+		}
+	}
+	return config, err
 }
 
 // importStatic adds up the joins of each group.

@@ -231,16 +231,16 @@ func TestAReflectedGroupIsCopiedUnchangedBetweenTheDownstreamLinksThatJoined(t *
 	}
 	up.reports(2*time.Second, "TO_EX(G)")
 	for _, hops := range []uint8{1, 255} {
-		packet := withHopLimit(hops, stream("fe80::a", mDNS))
+		packet := withHopLimit(hops, stream("fe80::b", mDNS))
 		y.inject(packet)
 		x.gets(packet)
-		x.carries(packet, "y")
-		z.carries(packet, "")
-		up.carries(packet, "")
+		x.carries(withHopLimit(hops, stream("fe80::a", mDNS)), "y")
+		z.carries(withHopLimit(hops, stream("fe80::c", mDNS)), "")
+		up.carries(withHopLimit(hops, stream("fe80::d", mDNS)), "")
 	}
 	x.carries(stream("fe80::a", "ff02::fc"), "")
 	y.hears("Q()")
-	y.carries(stream("fe80::a", mDNS), "") // Two proxies would otherwise reflect each other's copies for ever.
+	y.carries(stream("fe80::b", mDNS), "") // Two proxies would otherwise reflect each other's copies for ever.
 }
 
 func TestNeighborDiscoveryAndMLDAreNeverReflected(t *testing.T) {
@@ -261,7 +261,7 @@ func TestNeighborDiscoveryAndMLDAreNeverReflected(t *testing.T) {
 	x.carries(ping("fe80::a", mDNS), "y")
 	mldtest.Equal(t, "other packets", len(y.take()), 0)
 
-	for _, group := range []string{"ff02::1", "ff02::2", "ff02::16", "ff02::1:ff00:5", "ff05::fb", "ff01::fb", "fe80::1"} {
+	for _, group := range []string{"ff02::1", "ff02::2", "ff02::16", "ff02::1:ff00:5", "ff01::fb", "fe80::1"} {
 		wantError(t, "reflecting "+group, mldproto.ProxyOptions{Reflect: []netip.Addr{ip(group)}}.Validate(), mldproto.ErrBadAddress)
 	}
 }

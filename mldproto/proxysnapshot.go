@@ -18,7 +18,7 @@ const (
 	ProxyMalformed = ProxyReason(proxy.BadPacket) // cut short, or with broken extension headers
 	ProxySource    = ProxyReason(proxy.BadSource) // from an address that cannot be routed, such as a link-local one
 	ProxyHopLimit  = ProxyReason(proxy.HopLimit)  // it came with a hop limit of 1 or 0
-	ProxyLooped    = ProxyReason(proxy.Looped)    // the link handed back what was written to it
+	ProxyLooped    = ProxyReason(proxy.Looped)    // a link handed back what the proxy had forwarded
 
 	// For a packet to the link.
 	ProxyTooBig     = ProxyReason(proxy.TooBig)      // larger than the link's MTU

@@ -91,7 +91,7 @@ func (o RouterOptions) Validate() error {
 
 func (o RouterOptions) config() node.RouterConfig {
 	robustness, interval := cmp.Or(o.Robustness, defaultRobustness), cmp.Or(o.QueryInterval, defaultQueryInterval)
-	return node.RouterConfig{RefuseV1: o.Version == MLDv2, Config: router.Config{
+	return node.RouterConfig{RefuseV1: o.Version == MLDv2, Config: router.Config{Track: o.ExplicitTracking, Variables: router.Variables{
 		Robustness:                robustness,
 		QueryInterval:             interval,
 		QueryResponseInterval:     cmp.Or(o.QueryResponseInterval, defaultQueryResponseInterval),
@@ -101,10 +101,9 @@ func (o RouterOptions) config() node.RouterConfig {
 		LastListenerQueryInterval: cmp.Or(o.LastListenerQueryInterval, time.Second),
 		LastListenerQueryCount:    o.LastListenerQueryCount,
 		V1:                        o.Version == MLDv1,
-		Track:                     o.ExplicitTracking,
 		MaxGroups:                 cmp.Or(o.Limits.MaxGroups, 1<<16),
 		MaxSources:                cmp.Or(o.Limits.MaxSources, 1024),
 		MaxSourcesTotal:           cmp.Or(o.Limits.MaxSourcesTotal, 1<<20),
 		MaxTracked:                cmp.Or(o.Limits.MaxTracked, 1<<18),
-	}}
+	}}}
 }

@@ -96,6 +96,9 @@ func (g *Gateway) AddLink(link netstack.LinkEndpoint, options LinkOptions) (*Gat
 	return l, nil
 }
 
+// Update is [mldproto.Proxy.Update].
+func (g *Gateway) Update(options mldproto.ProxyOptions) error { return g.proxy.Update(options) }
+
 // Links returns the proxy's view of each link, sorted by NIC.
 func (g *Gateway) Links() []mldproto.ProxyLink { return g.proxy.Links() }
 

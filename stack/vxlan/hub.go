@@ -1,6 +1,7 @@
 package vxlan
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -10,164 +11,125 @@ import (
 	"sync/atomic"
 
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
-	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
 
-var errPeerLimit = errors.New("the hub takes only as many peers as its limit allows")
+var (
+	errPeerLimit  = errors.New("the hub takes only as many peers as its limit allows")
+	errNotAllowed = errors.New("the peer is no longer allowed")
+)
 
 // Hub serves the peers of a VPN from one socket. Each allowed peer that it hears becomes
 // a downstream link of a gateway, until that peer has been silent for the link's
 // listening interval. It is safe for concurrent use.
 type Hub struct {
-	gateway   *stack.Gateway
-	options   HubOptions
-	tunnel    *tunnel
-	peers     roster
-	allow     allowList
-	search    *search
-	inboxes   atomic.Int64 // what they hold
-	turns     turns
+	gateway  *stack.Gateway
+	tunnel   *tunnel
+	settings atomic.Pointer[settings]
+	peers    roster
+	inboxes  atomic.Int64 // what they hold
+	turns    turns
+
+	updating  sync.Mutex // held to update or close; it comes before admitting
 	admitting sync.Mutex // held to make a link
 	closing   sync.Once
+}
+
+// settings is a hub's options, with all that follows from them. It is replaced whole.
+type settings struct {
+	HubOptions
+	allow  allowList
+	search *search
 }
 
 // NewHub starts a hub that listens on conn, and sends to the same port of each peer.
 // It owns conn, unless the call fails. Close the hub before the gateway.
 func NewHub(gateway *stack.Gateway, conn net.PacketConn, options HubOptions) (_ *Hub, err error) {
-	if options, err = options.withDefaults(); err != nil {
-		return nil, err
-	}
-	h := &Hub{
-		gateway: gateway, options: options, allow: newAllowList(options.Allow),
-		peers: roster{added: options.Added, removed: options.Removed, limit: options.MaxPeers, peers: map[netip.Addr]*peer{}},
-	}
-	if len(h.allow.single) > options.MaxPeers {
-		return nil, fmt.Errorf("%d single addresses are allowed: %w", len(h.allow.single), errPeerLimit)
-	}
+	h := &Hub{gateway: gateway, peers: roster{added: options.Added, removed: options.Removed, peers: map[netip.Addr]*peer{}}}
 	if h.tunnel, err = newTunnel(conn, options.Options); err != nil {
 		return nil, err
 	}
-	// Only the gateway can judge a link's options, and the first peer may be long in coming.
-	trial, err := gateway.AddLink(channel.New(16, h.tunnel.MTU, ""), h.options.Link)
+	s, err := h.prepare(options)
 	if err != nil {
-		return nil, fmt.Errorf("the peers' links: %w", err)
+		return nil, err
 	}
-	trial.Remove()
-
-	if h.tunnel.socket.kernel != nil {
+	if h.settings.Store(s); h.tunnel.socket.kernel != nil {
 		h.tunnel.socket.kernel.allowSiblings()
 	}
-	for _, p := range options.Allow {
-		if !p.IsSingleIP() || h.peers.get(p.Addr()) != nil {
-			continue
-		}
-		if err := h.enter(p.Addr()).admit(); err != nil {
-			h.peers.dismissAll()
-			return nil, fmt.Errorf("add peer %v: %w", p.Addr(), err)
-		}
+	if err := h.addSingles(s); err != nil {
+		h.peers.dismissAll()
+		return nil, err
 	}
-	h.search = newSearch(h.tunnel, options, h.isSought)
 	h.tunnel.start(h)
-	h.tunnel.spawn(h.search.run)
+	h.tunnel.spawn(s.search.run)
 	return h, nil
 }
 
-func (h *Hub) hears(from netip.Addr) bool { return h.peers.get(from) != nil || h.allow.has(from) }
-
-// isSought reports whether the hub has not heard from an address, and would serve it.
-func (h *Hub) isSought(address netip.Addr) bool {
-	if p := h.peers.get(address); p != nil {
-		return p.view().LastHeard.IsZero()
+// prepare checks options, and changes nothing.
+func (h *Hub) prepare(options HubOptions) (_ *settings, err error) {
+	if options, err = options.withDefaults(); err != nil {
+		return nil, err
 	}
-	return !h.peers.isFull()
-}
-
-func (h *Hub) receive(a arrival, f frame) {
-	p := h.peers.get(a.from)
-	switch {
-	case len(f.ip()) > int(max(h.tunnel.MTU, defaultMTU)): // A peer may not know that the hub's is lower.
-		h.tunnel.tally.drop(func(c *Counters) { c.TooBig++ })
-	case !h.maySend(a.from, netip.AddrFrom16(f.ip().SourceAddress().As16())):
-		h.tunnel.tally.drop(func(c *Counters) { c.Spoofed++ })
-	case !h.allow.single[a.from] && h.isFromAnotherHub(a.from, f, p):
-		h.tunnel.tally.drop(func(c *Counters) { c.Ignored++ })
-	case p == nil && h.peers.isFull():
-		h.tunnel.tally.drop(func(c *Counters) { c.PeerLimit++ })
-	default:
-		if p == nil {
-			p = h.enter(a.from)
-		}
-		h.tunnel.socket.answerFrom(a.local, p.remote)
-		p.receive(f)
+	s := &settings{options, newAllowList(options.Allow), newSearch(h.tunnel, options, h.isSought)}
+	if len(s.allow.single) > s.MaxPeers {
+		return nil, fmt.Errorf("%d single addresses are allowed: %w", len(s.allow.single), errPeerLimit)
 	}
-}
-
-// isFromAnotherHub keeps two hubs whose searches meet from becoming each other's peers.
-// The peer is nil unless the address is one already.
-func (h *Hub) isFromAnotherHub(from netip.Addr, f frame, p *peer) bool {
-	_, isQuery := generalQueryInterval(f.ip())
-	switch {
-	case isQuery && f.ip().SourceAddress().As16() == h.options.linkLocal().As16():
-		if h.search.setHub(from, true); p != nil {
-			p.dismiss()
-		}
-		return true
-	case f.isKeepalive():
-		h.search.setHub(from, false)
-	}
-	return p == nil && h.search.isHub(from)
-}
-
-func (h *Hub) maySend(peer, source netip.Addr) bool {
-	switch {
-	case source.IsLinkLocalUnicast() && !source.Is4In6(), source.IsUnspecified():
-		return true
-	case h.options.MaySend != nil:
-		return h.options.MaySend(peer, source)
-	default:
-		return source == peer || h.peers.get(source) == nil
-	}
-}
-
-// enter makes a peer that has no link yet.
-func (h *Hub) enter(address netip.Addr) *peer {
-	p := &peer{endpoint: newEndpoint(h.tunnel, address), address: address, roster: &h.peers}
-	p.receiver.init(p, &h.turns, &h.inboxes)
-	p.admit = sync.OnceValue(func() error {
-		err := h.admit(p)
-		if err != nil {
-			p.Close() // A wrapper may not have passed that on.
-		}
-		return err
-	})
-	h.peers.enter(p)
-	return p
-}
-
-func (h *Hub) admit(p *peer) error {
-	h.admitting.Lock()
-	defer h.admitting.Unlock()
-	options := h.options.Link
-	options.Name += p.address.String()
-	h.tunnel.socket.isolate(p.remote, options.Proxy.NonBlocking)
-	var endpoint netstack.LinkEndpoint = p
-	if h.options.Wrap != nil {
-		endpoint = h.options.Wrap(p.address, endpoint)
-	}
-	link, err := h.gateway.AddLink(endpoint, options)
+	// Only the gateway can judge a link's options, and the first peer may be long in coming.
+	options.Link.Name = ""
+	trial, err := h.gateway.AddLink(channel.New(16, h.tunnel.MTU, ""), options.Link)
 	if err != nil {
-		return err
+		return nil, fmt.Errorf("the peers' links: %w", err)
 	}
-	if !h.peers.connect(p, link) {
-		return net.ErrClosed
+	defer trial.Remove()
+	if old := h.settings.Load(); old != nil {
+		if err := trial.Update(old.Link.Proxy); err != nil && !errors.Is(err, mldproto.ErrBadAddress) {
+			return nil, err
+		}
 	}
-	if !h.allow.single[p.address] {
-		// The interval is read before the peer's first packet, so its Queries cannot stretch it.
-		p.removeWhenSilentFor(link.Router().ListeningInterval())
+	return s, nil
+}
+
+func (h *Hub) addSingles(s *settings) error {
+	for _, p := range s.Allow {
+		if !p.IsSingleIP() {
+			continue
+		}
+		if err := h.enter(p.Addr()).admit(); err != nil {
+			return fmt.Errorf("add peer %v: %w", p.Addr(), err)
+		}
 	}
 	return nil
+}
+
+// Update replaces Allow, MaxPeers, NoSearch and Link.Proxy while the hub runs, and ignores
+// the other options. Link.Proxy may change as far as [mldproto.ProxyLink.Update] allows.
+// Peers that are no longer allowed are removed, and the others lose no packet, even if they
+// are more than MaxPeers.
+func (h *Hub) Update(options HubOptions) error {
+	h.updating.Lock()
+	defer h.updating.Unlock()
+	old := h.settings.Load()
+	next := old.HubOptions
+	next.Allow, next.MaxPeers, next.NoSearch, next.Link.Proxy = options.Allow, options.MaxPeers, options.NoSearch, options.Link.Proxy
+	s, err := h.prepare(next)
+	if err = cmp.Or(h.Err(), err); err != nil {
+		return err
+	}
+	h.admitting.Lock() // A link that is being made has the old options, and must be found below.
+	h.settings.Store(s)
+	h.admitting.Unlock()
+	old.search.handOver(s.search)
+	h.tunnel.spawn(s.search.run)
+	for _, p := range h.peers.all() {
+		if link := p.link.Load(); link != nil && !s.allow.has(p.address) {
+			link.Remove()
+		} else if link != nil {
+			_ = link.Update(s.Link.Proxy) // It fails only for a link that has gone meanwhile.
+		}
+	}
+	return h.addSingles(s)
 }
 
 // Peers returns the present peers, sorted by address.
@@ -196,6 +158,8 @@ func (h *Hub) Err() error { return h.tunnel.reason() }
 // must not be called while handling a peer's packet.
 func (h *Hub) Close() {
 	h.closing.Do(func() {
+		h.updating.Lock()
+		defer h.updating.Unlock()
 		h.tunnel.close()
 		h.peers.dismissAll()
 	})

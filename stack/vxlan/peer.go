@@ -37,7 +37,7 @@ type peer struct {
 
 	mu     sync.Mutex
 	heard  time.Time
-	expiry *time.Timer // nil if the peer is permanent
+	expiry *time.Timer // nil until it has its link
 	closed bool
 }
 
@@ -67,7 +67,7 @@ func (p *peer) dismiss() {
 
 // removeWhenSilentFor removes the link on the timer's goroutine, where no other peer
 // waits for it. A frame only notes the time, which is cheaper than moving a timer.
-func (p *peer) removeWhenSilentFor(limit time.Duration) {
+func (p *peer) removeWhenSilentFor(limit time.Duration, isPermanent func() bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
@@ -76,6 +76,9 @@ func (p *peer) removeWhenSilentFor(limit time.Duration) {
 	p.expiry = time.AfterFunc(limit, func() {
 		p.mu.Lock()
 		left := limit - time.Since(p.heard)
+		if isPermanent() {
+			left = limit
+		}
 		if left > 0 && !p.closed {
 			p.expiry.Reset(left)
 		}

@@ -15,7 +15,6 @@ type roster struct {
 	changing       sync.Mutex // held for a change and its call; it comes before mu
 	added, removed func(Peer)
 	present        sync.WaitGroup
-	limit          int
 
 	mu    sync.RWMutex
 	peers map[netip.Addr]*peer
@@ -27,10 +26,10 @@ func (r *roster) get(address netip.Addr) *peer {
 	return r.peers[address]
 }
 
-func (r *roster) isFull() bool {
+func (r *roster) len() int {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return len(r.peers) >= r.limit
+	return len(r.peers)
 }
 
 func (r *roster) all() []*peer {
@@ -39,12 +38,16 @@ func (r *roster) all() []*peer {
 	return slices.Collect(maps.Values(r.peers))
 }
 
-// enter gives a peer its place, and waits for no call of the user's. Only one runs at a time.
-func (r *roster) enter(p *peer) {
-	r.present.Add(1)
+// enter gives a peer its place, and waits for no call of the user's. It returns the peer
+// that has the address.
+func (r *roster) enter(p *peer) *peer {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.peers[p.address] = p
+	if r.peers[p.address] == nil {
+		r.present.Add(1)
+		r.peers[p.address] = p
+	}
+	return r.peers[p.address]
 }
 
 // connect gives a peer its link. It returns false if the gateway has closed that already.

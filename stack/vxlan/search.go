@@ -25,6 +25,7 @@ type search struct {
 	addresses []netip.Addr
 	states    []searchState // by address
 	isWanted  func(netip.Addr) bool
+	replaced  atomic.Bool
 }
 
 type searchState struct {
@@ -80,7 +81,15 @@ func addressesIn(allowed []netip.Prefix) (list []netip.Addr) {
 	return slices.DeleteFunc(list, func(a netip.Addr) bool { return !isNode(a) })
 }
 
-// run returns when the tunnel ends.
+// handOver ends s, and tells next which addresses are other hubs'.
+func (s *search) handOver(next *search) {
+	s.replaced.Store(true)
+	for _, a := range s.addresses {
+		next.setHub(a, s.isHub(a))
+	}
+}
+
+// run returns when the tunnel ends, or another search has taken over.
 func (s *search) run() {
 	for next := time.Now(); len(s.addresses) > 0 && s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
 		if time.Since(next) > searchRound { // The machine has slept.
@@ -88,7 +97,7 @@ func (s *search) run() {
 		}
 		own := s.ownAddresses()
 		for i, a := range s.addresses {
-			if !s.tunnel.sleep(time.Until(next.Add(time.Duration(i) * searchPace))) {
+			if !s.tunnel.sleep(time.Until(next.Add(time.Duration(i)*searchPace))) || s.replaced.Load() {
 				return
 			}
 			if !slices.Contains(own, a) && s.isWanted(a) && !s.isHub(a) && s.isInside(a) && !s.states[i].asking.Swap(true) {

@@ -85,6 +85,9 @@ func (f *recipients) release() {
 // forward sends a packet to the links that get it, and reports whether there are
 // any. It owns whole.
 func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
+	if l.proxy.core.Config().Reflect.Len() > 0 && l.isLooping(p, whole, from) {
+		p.Kind = proxy.Echo
+	}
 	f, _ := recipientsPool.Get().(*recipients)
 	defer f.release()
 	if f.links = l.Route(p, f.links); len(f.links) == 0 {
@@ -105,6 +108,18 @@ func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
 		freeItem(it)
 	}
 	return true
+}
+
+// isLooping looks only at the reflected groups, as a hop limit ends any other loop.
+func (l *Link) isLooping(p *proxy.Packet, whole *buffer.View, from origin) bool {
+	if p.Kind != proxy.Data && p.Kind != proxy.ICMPError || !l.IsForwarding() || !l.Reflects(p.Group) {
+		return false
+	}
+	var hop neighbour
+	if from.link != nil {
+		hop = neighbour{l.NIC.ID(), from.mac}
+	}
+	return l.proxy.loops.isLooping(whole.AsSlice()[:p.Size], hop, l.NIC.Protocol.Stack.Clock().NowMonotonic())
 }
 
 // contiguous returns a packet's bytes, from skip on, in one piece. It shares them

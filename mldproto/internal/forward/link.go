@@ -34,12 +34,14 @@ type Link struct {
 	messages *detour // nil downstream
 	news     reporter
 
+	config LinkConfig // used only inside the NIC's Do
+
 	// One of these is set. They are used only inside the NIC's Do.
 	down *proxy.Downstream[*Link]
 	up   *proxy.Upstream[*Link]
 }
 
-func (l *Link) start(n *node.Node, now sched.Time, config LinkConfig) (groups []addr.Addr, err error) {
+func (l *Link) start(n *node.Node, now sched.Time, config LinkConfig) (groups []proxy.News, err error) {
 	p, account := l.proxy, l.proxy.tables.Open()
 	switch {
 	case l.NIC.Forwarder() != nil:
@@ -58,6 +60,7 @@ func (l *Link) start(n *node.Node, now sched.Time, config LinkConfig) (groups []
 
 	// The way out comes first, as packets may take it as soon as the core has the link.
 	l.Interface = p.core.NewInterface(l, config.Policy, account)
+	l.remember(config)
 	if l.out = newWriter(l, config); !config.NonBlocking {
 		l.answers = newDetour(l, func(r *stack.Route, pkt *stack.PacketBuffer) {
 			_ = l.NIC.Device.WritePacket(r, pkt) // Nobody waits for it.

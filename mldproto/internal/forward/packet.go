@@ -46,7 +46,7 @@ func newItem(facts *proxy.Packet, whole *buffer.View, from origin) *item {
 	whole.CapLength(facts.Size)
 	it := wrapPacket(whole)
 	p := &it.Value
-	if ip := header.IPv6(p.header[:]); !facts.IsReflected() {
+	if ip := header.IPv6(p.header[:]); !facts.Reflected {
 		ip.SetHopLimit(facts.HopLimit - 1)
 	}
 	if p.from = from; facts.Kind == proxy.ICMPError {

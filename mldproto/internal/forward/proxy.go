@@ -14,7 +14,6 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 
-	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/budget"
 	"github.com/tapmld/tapmld/mldproto/internal/forward/queue"
 	"github.com/tapmld/tapmld/mldproto/internal/netstack"
@@ -41,6 +40,7 @@ type Proxy struct {
 	tables   *budget.Budget
 	elastic  bool // the budget grows for a link whose limits have been raised
 	queues   *queue.Pool[packet]
+	loops    loops
 	upstream atomic.Pointer[Link]
 
 	mu    sync.Mutex         // held to add or remove a link
@@ -71,17 +71,12 @@ func (p *Proxy) Add(id tcpip.NICID, config LinkConfig) (*Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, group := range groups {
-		nic.Do(func(n *node.Node, now sched.Time) { l.relay(n, now, l.up.Whole(group)) })
-	}
-	if l.down != nil {
-		l.news.flush()
-	}
+	l.catchUp(groups)
 	return l, nil
 }
 
 // enter returns the groups that an upstream link has yet to be told of.
-func (p *Proxy) enter(l *Link, config LinkConfig) (groups []addr.Addr, err error) {
+func (p *Proxy) enter(l *Link, config LinkConfig) (groups []proxy.News, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch {

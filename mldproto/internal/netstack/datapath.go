@@ -106,6 +106,7 @@ func (a *arrivals) handleControl(pkt *stack.PacketBuffer, refused bool, f Forwar
 	if verdict != wire.NotMLD {
 		// Netstack would count a frame's trailer into the checksum.
 		pkt.Data().CapLength(header.IPv6MinimumSize + int(header.IPv6(packet).PayloadLength()))
+		m.OwnBridge = pkt.PktType == tcpip.PacketOutgoing
 		receive := func(n *node.Node, now sched.Time) { ours = n.Receive(now, m, verdict) }
 		switch {
 		case f != nil && f.Postpone(pkt, false):

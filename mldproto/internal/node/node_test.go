@@ -63,9 +63,9 @@ func (r *rig) join(group string) {
 }
 
 func (r *rig) startRouter() *Router {
-	started, err := r.StartRouter(r.now, RouterConfig{Config: router.Config{
+	started, err := r.StartRouter(r.now, RouterConfig{Config: router.Config{Variables: router.Variables{
 		Robustness: 1, QueryInterval: time.Minute, QueryResponseInterval: time.Second, StartupQueryCount: 1, MaxGroups: 10,
-	}})
+	}}})
 	mldtest.Must(r, err)
 	return started
 }

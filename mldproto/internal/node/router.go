@@ -165,7 +165,7 @@ func (r *Router) stop() {
 	r.machine = router.New(router.Config{}, new(router.Stats))
 	r.mu.Unlock()
 	r.stopped = true
-	r.tellRole(router.Waiting)
+	r.setQuerier(false)
 	if len(r.followers) > 0 || r.journal.watched() {
 		for group := range old.Groups() {
 			r.publish(group)
@@ -195,14 +195,14 @@ func (r *Router) step(f func()) {
 	}
 	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
 		r.status = s
-		r.tellRole(s.Role)
+		r.setQuerier(s.Role == router.Querier || s.OwnBridge)
 		r.journal.emit(Event{Kind: RoleChanged, Role: s.Role, Address: s.Querier})
 	}
 }
 
-func (r *Router) tellRole(role router.Role) {
+func (r *Router) setQuerier(querier bool) {
 	if r.downstream != nil {
-		r.downstream.SetQuerier(role == router.Querier)
+		r.downstream.SetQuerier(querier)
 	}
 }
 

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"iter"
+	"maps"
 	"slices"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
@@ -26,6 +27,7 @@ type Downstream[L any] struct {
 	config  DownstreamConfig
 	table   *router.Router
 	joins   addr.Map[join[L]]
+	querier bool
 	counted int                // joins that MaxGroups bounds
 	waiting addr.Map[struct{}] // joins that a limit has refused
 }
@@ -51,13 +53,14 @@ func (l *Interface[L]) StartDownstream(config DownstreamConfig, table *router.Ro
 
 // SetQuerier applies the rule of §3 that only the querier forwards.
 func (d *Downstream[L]) SetQuerier(querier bool) {
+	d.querier = querier
 	d.forwarding.Store(querier || d.config.AlwaysForward)
 }
 
 // Changed follows a change of the router's table. It returns why the group is refused,
 // in whole or in part, unless it was refused for the same reason before.
 func (d *Downstream[L]) Changed(c router.Change) Reason {
-	if c.Group.Scope() <= addr.LinkScope && !d.proxy.config.reflects(c.Group) {
+	if !d.proxy.Config().heeds(c.Group) && d.joins.Get(c.Group) == nil {
 		return None
 	}
 	was := d.joins.Value(c.Group).refused
@@ -67,6 +70,30 @@ func (d *Downstream[L]) Changed(c router.Change) Reason {
 	}
 	d.Counters.refused[slices.Index(JoinReasons[:], refused)].Add(1)
 	return refused
+}
+
+// Update replaces the link's settings, and decides about each group anew. What it gets
+// before and after, it gets all along.
+func (d *Downstream[L]) Update(given Policy, config DownstreamConfig) {
+	var changes []router.Change
+	for group, j := range d.joins.All() {
+		changes = append(changes, router.Change{Group: group, Sources: d.listable(group, grant{admitted: true, excludes: j.excludes})})
+	}
+	for _, group := range slices.AppendSeq(slices.Collect(d.table.Groups()), maps.Keys(config.Static)) {
+		if d.joins.Get(group) == nil {
+			changes = append(changes, router.Change{Group: group, Sources: slices.Collect(d.table.Sources(group))})
+		}
+	}
+	d.current.Store(d.proxy.policyOf(given))
+	d.config = config
+	d.SetQuerier(d.querier)
+	for _, c := range changes {
+		c.Sources = slices.Concat(c.Sources, d.policy().sources(c.Group), config.Static[c.Group].Sources)
+		if _, static := config.Static[c.Group]; static || d.joins.Get(c.Group) != nil || d.proxy.Config().heeds(c.Group) {
+			d.decide(c)
+		}
+	}
+	d.Retry()
 }
 
 // Retry serves the joins that wait, as far as there is room now. It reports whether any was.
@@ -95,20 +122,23 @@ func (d *Downstream[L]) decide(c router.Change) Reason {
 	d.noteDenied(j, c)
 
 	mode, sources := d.table.Mode(group)
+	if !d.proxy.Config().heeds(group) { // It was reflected once.
+		mode, sources = filter.Include, 0
+	}
 	static, isStatic := d.config.Static[group]
 	wanted, excludes := mode == filter.Exclude || sources > 0, mode == filter.Exclude
 	admitted, denied := sources > j.denied.Len(), j.denied.Len() > 0
 	var added []addr.Addr
 	if excludes {
-		added = d.policy.sources(group)
+		added = d.policy().sources(group)
 		admitted, denied = d.judgeAnySource(group, added)
 	}
 	if j.refused = None; denied {
 		j.refused = Denied
 	}
-	j.counted = admitted && !isStatic && !d.proxy.config.reflects(group)
+	j.counted = admitted && !isStatic && !d.proxy.Config().reflects(group)
 	switch {
-	case wanted && !d.proxy.config.Carries(group):
+	case wanted && !d.proxy.Config().Carries(group):
 		j.refused, admitted = OutOfScope, false
 	case j.counted && d.isFull(), admitted && !d.pay(j, len(added)):
 		j.refused, admitted = GroupLimit, false
@@ -122,7 +152,7 @@ func (d *Downstream[L]) decide(c router.Change) Reason {
 	}
 
 	excludes = excludes && admitted
-	d.regrant(group, j, grant{admitted, excludes, excludes && d.policy.isOpen(group) || static.Mode == filter.Exclude}, c.Sources)
+	d.regrant(group, j, grant{admitted, excludes, excludes && d.policy().isOpen(group) || static.Mode == filter.Exclude}, c.Sources)
 	refused := j.refused
 	if !wanted && !isStatic {
 		d.joins.Delete(group)
@@ -133,8 +163,7 @@ func (d *Downstream[L]) decide(c router.Change) Reason {
 func (d *Downstream[L]) noteDenied(j *join[L], c router.Change) {
 	for _, source := range c.Sources {
 		switch {
-		case d.policy.permits(source, c.Group):
-		case !d.table.Names(source, c.Group):
+		case d.policy().permits(source, c.Group) || !d.table.Names(source, c.Group):
 			j.denied.Delete(source)
 		case j.denied == nil:
 			j.denied = new(addr.Map[struct{}])
@@ -148,9 +177,9 @@ func (d *Downstream[L]) noteDenied(j *join[L], c router.Change) {
 // judgeAnySource reports whether the policy permits some of a join in EXCLUDE mode, and
 // whether it denies some. The sources are those that the policy names.
 func (d *Downstream[L]) judgeAnySource(group addr.Addr, sources []addr.Addr) (permitted, denied bool) {
-	open := d.policy.isOpen(group)
+	open := d.policy().isOpen(group)
 	exception := slices.ContainsFunc(sources, func(source addr.Addr) bool {
-		return d.table.Wants(source, group) && d.policy.permits(source, group) != open
+		return d.table.Wants(source, group) && d.policy().permits(source, group) != open
 	})
 	return open || exception, !open || exception
 }

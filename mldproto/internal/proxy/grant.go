@@ -16,7 +16,7 @@ type grant struct {
 
 // listing returns how the link lists a source under a grant.
 func (d *Downstream[L]) listing(source, group addr.Addr, g grant) filter.Listing {
-	got := d.policy.restrict(source, group, demand{g.admitted && d.table.Wants(source, group), d.table.Names(source, group)})
+	got := d.policy().restrict(source, group, demand{g.admitted && d.table.Wants(source, group), d.table.Names(source, group)})
 	if static := d.config.Static[group]; static.Admits(source) {
 		got = demand{true, got.named || static.Mode == filter.Include}
 	}
@@ -30,7 +30,7 @@ func (d *Downstream[L]) listable(group addr.Addr, g grant) []addr.Addr {
 		sources = slices.AppendSeq(sources, d.table.Sources(group))
 	}
 	if g.excludes {
-		sources = append(sources, d.policy.sources(group)...)
+		sources = append(sources, d.policy().sources(group)...)
 	}
 	return sources
 }
@@ -66,7 +66,7 @@ func (d *Downstream[L]) regrant(group addr.Addr, j *join[L], g grant, sources []
 		j.record.list(d.Interface, l.Source, l.Listing)
 	}
 
-	d.Backlog.add(News{group, sources, g.anySource != old.anySource})
+	d.Backlog.add(News{Group: group, sources: sources, anySource: g.anySource != old.anySource})
 	if !gets {
 		d.proxy.database.release(group, j.record)
 		j.record = nil

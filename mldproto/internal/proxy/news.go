@@ -10,7 +10,8 @@ import (
 type News struct {
 	Group     addr.Addr
 	sources   []addr.Addr
-	anySource bool // a link has begun or ceased to take any source
+	anySource bool    // a link has begun or ceased to take any source
+	former    *policy // the upstream link's, before an update
 }
 
 func (n News) size() int { return 1 + len(n.sources) }

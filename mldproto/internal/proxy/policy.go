@@ -9,8 +9,9 @@ import (
 
 // Policy is what may cross one link, in either direction.
 type Policy struct {
-	Allow []Channel // empty to allow all; it does not apply to reflected groups
-	Deny  []Channel
+	Allow   []Channel // empty to allow all; it does not apply to link-scope groups
+	Deny    []Channel
+	Reflect bool // the reflected groups cross this link, though it is the upstream one
 }
 
 // policy is a Policy that is quick to ask. Links may share one.
@@ -22,7 +23,7 @@ type policy struct {
 func newPolicy(p Policy) *policy { return &policy{p, NewChannels(p.Allow), NewChannels(p.Deny)} }
 
 func (p *policy) equals(q Policy) bool {
-	return slices.Equal(p.given.Allow, q.Allow) && slices.Equal(p.given.Deny, q.Deny)
+	return slices.Equal(p.given.Allow, q.Allow) && slices.Equal(p.given.Deny, q.Deny) && p.given.Reflect == q.Reflect
 }
 
 func (p *policy) permits(source, group addr.Addr) bool {

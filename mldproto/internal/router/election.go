@@ -23,8 +23,9 @@ const (
 
 // Status is the outcome of the election so far.
 type Status struct {
-	Role    Role
-	Querier addr.Addr // unspecified while none is known
+	Role      Role
+	Querier   addr.Addr // unspecified while none is known
+	OwnBridge bool      // the querier is the link's own device
 
 	// The variables in force: ours, or those adopted from the querier.
 	Robustness    int
@@ -35,6 +36,7 @@ type election struct {
 	address           addr.Addr
 	role              Role
 	querier           addr.Addr
+	ownBridge         bool
 	otherQuerierUntil sched.Time
 
 	robustness    int
@@ -45,7 +47,9 @@ type election struct {
 }
 
 // Status returns the outcome of the election so far.
-func (r *Router) Status() Status { return Status{r.role, r.querier, r.robustness, r.queryInterval} }
+func (r *Router) Status() Status {
+	return Status{r.role, r.querier, r.ownBridge, r.robustness, r.queryInterval}
+}
 
 // SetAddress gives the link-local address to query from, or unspecified for
 // none. With one, the router starts up anew as the querier (§7.6.2).
@@ -106,7 +110,7 @@ func (r *Router) yield(now sched.Time, q *wire.Message) {
 		r.robustness = cmp.Or(q.Robustness, r.config.Robustness)
 		r.queryInterval = cmp.Or(q.Interval, r.config.QueryInterval)
 	}
-	r.querier, r.otherQuerierUntil = q.Src, now.Add(r.otherQuerierTimeout())
+	r.querier, r.ownBridge, r.otherQuerierUntil = q.Src, q.OwnBridge, now.Add(r.otherQuerierTimeout())
 }
 
 // lowerQueried applies §7.6.1, by which routers that did not ask prune in step

@@ -32,9 +32,9 @@ func TestTakeOverAfterTheOtherQuerierFallsSilent(t *testing.T) {
 	r.hear("IS_EX(G)", "TO_IN(G)", "Q()")
 	r.waitAll(100 * time.Second).Want(t)
 	r.hear("Q()")
-	mldtest.Equal(t, "status", r.Status(), Status{NonQuerier, mldtest.Peer, 2, 125 * time.Second})
+	mldtest.Equal(t, "status", r.Status(), Status{NonQuerier, mldtest.Peer, false, 2, 125 * time.Second})
 	mldtest.Equal(t, "times", times(r.waitAll(400*time.Second)), []float64{255, 380})
-	mldtest.Equal(t, "status", r.Status(), Status{Querier, ourAddress, 2, 125 * time.Second})
+	mldtest.Equal(t, "status", r.Status(), Status{Querier, ourAddress, false, 2, 125 * time.Second})
 }
 
 func TestANonQuerierAdoptsTheQueriersVariables(t *testing.T) {
@@ -53,7 +53,7 @@ func TestANonQuerierAdoptsTheQueriersVariables(t *testing.T) {
 
 	r.hearFrom(mldtest.Peer, q)
 	r.hear("Q()")
-	mldtest.Equal(t, "after zeros", r.Status(), Status{NonQuerier, mldtest.Peer, 2, 125 * time.Second})
+	mldtest.Equal(t, "after zeros", r.Status(), Status{NonQuerier, mldtest.Peer, false, 2, 125 * time.Second})
 }
 
 func TestWithNoAddressTheRouterLearnsButWaits(t *testing.T) {
@@ -62,7 +62,7 @@ func TestWithNoAddressTheRouterLearnsButWaits(t *testing.T) {
 	r.hear("IS_EX(G)", "TO_IN(G)", "Q()")
 	r.wantState("EX=270")
 	r.waitAll(time.Hour).Want(t)
-	mldtest.Equal(t, "status", r.Status(), Status{Waiting, addr.Unspecified, 2, 125 * time.Second})
+	mldtest.Equal(t, "status", r.Status(), Status{Waiting, addr.Unspecified, false, 2, 125 * time.Second})
 	r.SetAddress(r.now, ourAddress)
 	r.waitAll(0).Want(t, "Q()")
 }

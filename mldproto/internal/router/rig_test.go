@@ -23,12 +23,11 @@ type rig struct {
 }
 
 func defaults() Config {
-	return Config{
+	return Config{IsSSM: func(addr.Addr) bool { return false }, Variables: Variables{
 		Robustness: 2, QueryInterval: 125 * time.Second, QueryResponseInterval: 10 * time.Second,
 		StartupQueryInterval: 125 * time.Second / 4, StartupQueryCount: 2, LastListenerQueryInterval: time.Second,
-		IsSSM:     func(addr.Addr) bool { return false },
 		MaxGroups: 1 << 16, MaxSources: 1024, MaxSourcesTotal: 1 << 20, MaxTracked: 1 << 18,
-	}
+	}}
 }
 
 func newRig(t *testing.T, options ...func(*Config)) *rig {

@@ -16,18 +16,10 @@ import (
 	"github.com/tapmld/tapmld/mldproto/internal/sched"
 )
 
-// Config is a router's settings: the variables of §9, and the limits.
+// Config is a router's settings.
 type Config struct {
-	Robustness                int
-	QueryInterval             time.Duration
-	QueryResponseInterval     time.Duration
-	StartupQueryInterval      time.Duration
-	StartupQueryCount         int
-	StartupResponseInterval   time.Duration // zero for QueryResponseInterval
-	LastListenerQueryInterval time.Duration
-	LastListenerQueryCount    int // zero to follow the Robustness Variable in force
+	Variables
 
-	V1    bool                 // act as an MLDv1 router (§8.3.1)
 	IsSSM func(addr.Addr) bool // groups that can only be joined by source
 	Track bool                 // see tracking.go
 
@@ -39,7 +31,22 @@ type Config struct {
 	// SSM range no any-source join makes it forget which sources other hosts have named.
 	Proxy bool
 
-	Account         *budget.Account // pays for the table; see memory.go
+	Account *budget.Account // pays for the table; see memory.go
+}
+
+// Variables is the variables of §9, the version and the limits.
+type Variables struct {
+	Robustness                int
+	QueryInterval             time.Duration
+	QueryResponseInterval     time.Duration
+	StartupQueryInterval      time.Duration
+	StartupQueryCount         int
+	StartupResponseInterval   time.Duration // zero for QueryResponseInterval
+	LastListenerQueryInterval time.Duration
+	LastListenerQueryCount    int // zero to follow the Robustness Variable in force
+
+	V1 bool // act as an MLDv1 router (§8.3.1)
+
 	MaxGroups       int
 	MaxSources      int // in one group
 	MaxSourcesTotal int

@@ -196,3 +196,18 @@ func (r *Router) expireHosts(now sched.Time, g *group) sched.Time {
 	r.tracked += hs.size
 	return hs.sweepAt
 }
+
+// SetTracking turns explicit tracking on or off. The listeners of the groups that the
+// table has already are unknown until all have had time to report.
+func (r *Router) SetTracking(now sched.Time, on bool) {
+	if on == r.config.Track {
+		return
+	}
+	r.config.Track, r.tracked = on, 0
+	for _, g := range r.groups.All() {
+		if (*g).hosts = nil; on {
+			(*g).hosts = &hosts{sweepAt: sched.Never, partialUntil: now.Add(r.ListeningInterval())}
+		}
+	}
+	r.refund()
+}

@@ -17,7 +17,7 @@ func (x *portIndex) DeliverDirectly(nic *netstack.NIC, ip netstack.IPHeader, pkt
 	h := headersOf(ip, u, nic.ID(), len(u.Payload()))
 	var room [4]*Inbox
 	inboxes, ok := x.inboxesFor(nic, &h, u.DestinationPort(), room[:0])
-	if !ok || !nic.NothingIntervenes(h.Source) || !pkt.RXChecksumValidated && ip.UDPSum(u) != 0xffff {
+	if !ok || !nic.NothingIntervenes(h.Source) || !pkt.RXChecksumValidated && (u.Checksum() == 0 || ip.UDPSum(u) != 0xffff) {
 		return false
 	}
 	for _, inbox := range inboxes {

@@ -2,6 +2,7 @@ package udp
 
 import (
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/ports"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
@@ -22,7 +23,10 @@ func (g *gate) HandlePacket(id stack.TransportEndpointID, pkt *stack.PacketBuffe
 			return
 		}
 	}
-	if inbox := g.owner.inbox; inbox != nil {
+	if !pkt.RXChecksumValidated && header.UDP(pkt.TransportHeader().Slice()).Checksum() == 0 {
+		// RFC 8200 §8.1 forbids it. Netstack takes it where 0xffff is due, which sums the same.
+		g.owner.Socket.Protocol.Stack.Stats().UDP.ChecksumErrors.Increment()
+	} else if inbox := g.owner.inbox; inbox != nil {
 		inbox.receive(pkt)
 	} else {
 		g.TransportEndpoint.HandlePacket(id, pkt)

@@ -56,6 +56,10 @@ type Record struct {
 // Message is an MLD message with the addresses of its packet. It is made to be
 // reused: [Message.Reset] keeps the room in its lists.
 type Message struct {
+	// OwnBridge is set by the receiver of a Query that comes from the link's own device, as
+	// a bridge's does. Such a querier forwards nothing to other links.
+	OwnBridge bool
+
 	Type     Type
 	Src, Dst addr.Addr
 
