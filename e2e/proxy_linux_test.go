@@ -248,7 +248,8 @@ func capturedDatagrams(t *testing.T, path string) (datagrams []string) {
 		must(t, err)
 		link, err := reader.Interface(info.InterfaceIndex)
 		must(t, err)
-		if udp, ok := gopacket.NewPacket(data, reader.LinkType(), gopacket.Default).Layer(layers.LayerTypeUDP).(*layers.UDP); ok {
+		equal(t, "the link's type", link.LinkType, layers.LinkTypeIPv6)
+		if udp, ok := gopacket.NewPacket(data, layers.LayerTypeIPv6, gopacket.Default).Layer(layers.LayerTypeUDP).(*layers.UDP); ok {
 			datagrams = append(datagrams, fmt.Sprintf("%s %d %s", link.Name, data[7], udp.Payload))
 		}
 	}

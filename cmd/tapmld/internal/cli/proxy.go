@@ -29,7 +29,7 @@ type proxyFlags struct {
 }
 
 // idleFlags are those of run that limit what a proxy does not have.
-var idleFlags = []string{"max-flows", "max-sources"}
+var idleFlags = []string{"max-sources"}
 
 func newProxy() *cobra.Command {
 	cmd := &cobra.Command{
@@ -125,7 +125,7 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if err := options.Proxy.Validate(); err != nil {
 		return err
 	}
-	f.config.HeapLimit = f.heapLimit()
+	f.config.HeapLimit, f.config.MaxFlows = f.heapLimit(), f.service.maxFlows
 	return f.resolveLinks(names, *router)
 }
 

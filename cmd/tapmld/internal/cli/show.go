@@ -19,7 +19,8 @@ func newShow() *cobra.Command {
 its rate and its RTP losses. If a joined channel is silent, it ends with the
 likeliest cause. GROUP picks one group, and may be written as any channel.
 
-For a proxy, it prints what each link wants and gets, and what was dropped and why.`,
+For a proxy, it prints what each link wants and gets, each flow, and what
+was dropped and why.`,
 		Example: `  tapmld show
   tapmld show ff3e::1234
   tapmld show --json | jq .flows`,

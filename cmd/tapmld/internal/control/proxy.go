@@ -39,6 +39,9 @@ type ProxyLink struct {
 	Router *Router      `json:"router,omitempty"`
 	Groups []ProxyGroup `json:"groups"`
 
+	// OlderQuerier is another router's MLDv1 Query on a downstream link, while hosts heed it.
+	OlderQuerier *Query `json:"mldv1_querier,omitempty"`
+
 	// The rates for each second, over the last second or two.
 	ReceivedRate  float64 `json:"received_packets_per_second"`
 	ForwardedRate float64 `json:"forwarded_packets_per_second"`
@@ -57,6 +60,8 @@ type ProxyGroup struct {
 	Refused   string     `json:"refused,omitempty"`
 	Static    bool       `json:"static"`
 	SSM       bool       `json:"ssm"` // it is in the SSM range
+	Reflected bool       `json:"reflected"`
+	Local     bool       `json:"joined_locally"` // by the machine itself, on an interface, where it cannot hear the proxy
 }
 
 // Drop counts the packets that were dropped for one reason.
@@ -99,6 +104,9 @@ const (
 	PacketsDropped   = "packets_dropped_"
 	JoinsRefused     = "joins_refused_"
 )
+
+// FlowLimit names the counter of the flows that were forgotten for want of room.
+const FlowLimit = "flow_limit"
 
 // NewProxyCounters names the counters of forwarding and of MLD on a link.
 func NewProxyCounters(l mldproto.ProxyLink) map[string]uint64 {

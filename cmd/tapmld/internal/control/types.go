@@ -129,7 +129,8 @@ type Socket struct {
 
 // Flow is what has arrived on the link from one source to one group and port.
 // Wanted tells whether the filters admit its source now, on whichever port, and
-// Sockets names those that receive it.
+// Sockets names those that receive it. A proxy has no sockets, and its filters are
+// those of the other links.
 type Flow struct {
 	Group   netip.Addr `json:"group"`
 	Source  netip.Addr `json:"source"`
@@ -144,6 +145,10 @@ type Flow struct {
 	BitRate    float64  `json:"bits_per_second"`
 	RTP        *RTP     `json:"rtp,omitempty"`
 	Name       string   `json:"name,omitempty"` // of its channel in a join file
+
+	Link        string `json:"link,omitempty"`             // which of a proxy's links it came from
+	HopLimit    uint8  `json:"hop_limit"`                  // of its latest datagram
+	HeadersKept bool   `json:"rtp_headers_kept,omitempty"` // it is RTP, and a socket takes it as plain UDP
 }
 
 // RTP is what a flow's sequence numbers have shown.

@@ -48,7 +48,7 @@ type story struct {
 // tell plays the steps on n, and closes it.
 func tell(ctx context.Context, w io.Writer, n network) error {
 	defer n.close()
-	s := story{network: n, w: w, meter: traffic.NewMeter(n.link, 16)}
+	s := story{network: n, w: w, meter: traffic.NewMeter(n.link, traffic.NewFlowBudget(16))}
 	host, err := stack.New(s.meter, stack.Options{
 		Addresses: []netip.Prefix{hostAddress},
 		SkipDAD:   true,

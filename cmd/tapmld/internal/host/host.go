@@ -76,7 +76,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 	if err := p.Claim(ctx, instanceName(c.Link.Name, link), traffic.PCAP); err != nil {
 		return nil, err
 	}
-	in := &instance{name: c.Link.Name, endpoint: link, meter: traffic.NewMeter(link, c.MaxFlows)}
+	in := &instance{name: c.Link.Name, endpoint: link, meter: traffic.NewMeter(link, traffic.NewFlowBudget(c.MaxFlows))}
 	if in.output, err = openOutput(c, p); err != nil {
 		return nil, err
 	}

@@ -154,3 +154,13 @@ func (m *memberships) receivers(group, source netip.Addr, port uint16) []string 
 	slices.Sort(names)
 	return names
 }
+
+// takesPlain reports whether any socket takes a flow as plain UDP.
+func (m *memberships) takesPlain(group, source netip.Addr, port uint16) bool {
+	for _, wants := range m.holds(group) {
+		if f, ok := wants.On(joins.Port{Number: port}); ok && f.Admits(source) {
+			return true
+		}
+	}
+	return false
+}

@@ -4,11 +4,13 @@ import (
 	"fmt"
 	"net/netip"
 	"sync/atomic"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+	"github.com/tapmld/tapmld/mldproto"
 )
 
 // outputSpool is how many bytes may gather for one write. Past it, datagrams wait
@@ -61,17 +63,22 @@ func (o *output) liftLimits() {
 	}
 }
 
-func (o *output) write(to netip.Addr, port joins.Port, payload []byte) {
+// write takes the duplicates of the socket that has read the datagram.
+func (o *output) write(d mldproto.Datagram, port joins.Port, payload []byte, duplicates *traffic.Duplicates) {
 	if o.discards() {
 		return
 	}
+	to := d.Destination
 	// A unicast datagram belongs to no channel. Playlists often call bare MPEG-TS RTP.
 	if port.RTP && to.IsMulticast() && !isTransportStream(payload) {
-		var ok bool
-		if payload, ok = traffic.RTPPayload(payload); !ok {
+		media, ok := traffic.RTPPayload(payload)
+		if !ok && !traffic.IsRTCP(payload) {
 			o.notRTP.Add(1)
+		}
+		if !ok || duplicates.Seen(time.Now(), d.Source.Addr(), to, payload) {
 			return
 		}
+		payload = media
 	}
 	if o.file != nil {
 		o.file.Put(nil, payload)

@@ -13,6 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -70,6 +71,7 @@ func (s *socket) open(host *stack.Host, port joins.Port, output *output) error {
 func (s *socket) read(c *mldproto.Conn, port joins.Port, output *output) {
 	defer s.readers.Done()
 	payload := make([]byte, 1<<16)
+	var duplicates traffic.Duplicates
 	for timeouts := 0; timeouts < lastReadsTimeouts; {
 		n, datagram, err := c.ReadDatagram(payload)
 		if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -80,7 +82,7 @@ func (s *socket) read(c *mldproto.Conn, port joins.Port, output *output) {
 			return
 		}
 		timeouts = 0
-		output.write(datagram.Destination, port, payload[:n])
+		output.write(datagram, port, payload[:n], &duplicates)
 		s.bytes.Add(uint64(n))
 		s.received.Add(1)
 	}

@@ -173,6 +173,7 @@ func (s *sockets) describe(status *control.Status) {
 	}
 	for i, f := range status.Flows {
 		status.Flows[i].Sockets = s.memberships.receivers(f.Group, f.Source, f.Port)
+		status.Flows[i].HeadersKept = f.RTP != nil && s.memberships.takesPlain(f.Group, f.Source, f.Port)
 	}
 	for of, n := range s.refused {
 		status.Counters[of+"_limit"] += n

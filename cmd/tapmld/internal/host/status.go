@@ -46,7 +46,7 @@ func (in *instance) counters() map[string]uint64 {
 		"datagrams_bad_checksum": udp.ChecksumErrors.Value(),
 		"datagrams_unknown_port": udp.UnknownPortErrors.Value(),
 		"datagrams_not_rtp":      in.output.notRTP.Load(),
-		"flow_limit":             in.meter.Evicted(),
+		control.FlowLimit:        in.meter.Evicted(),
 	})
 	return counters
 }

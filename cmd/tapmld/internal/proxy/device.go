@@ -9,6 +9,7 @@ import (
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/stack"
 	"github.com/tapmld/tapmld/tapdev"
 )
@@ -122,9 +123,10 @@ func (in *instance) awaitDevice(ctx context.Context, l *link, c LinkConfig) serv
 
 func (in *instance) attachDevice(l *link, c LinkConfig, device service.Endpoint) error {
 	c.Proxy.NonBlocking = true
-	nic, err := in.gateway.AddLink(in.process.Capture(c.Name, device), c.LinkOptions)
+	meter := traffic.NewMeter(device, in.flows)
+	nic, err := in.gateway.AddLink(in.process.Capture(c.Name, meter), c.LinkOptions)
 	if err == nil {
-		in.links.attach(l, nic, device)
+		in.links.attach(l, nic, meter)
 	}
 	return err
 }

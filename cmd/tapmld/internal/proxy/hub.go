@@ -13,6 +13,7 @@ import (
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
@@ -36,14 +37,15 @@ func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--peers: %w", err)
 	}
-	var anyEndpoint atomic.Pointer[netstack.LinkEndpoint] // All peers' have the same MAC and MTU.
+	var newest atomic.Pointer[traffic.Meter] // A hub wraps and adds one peer at a time.
 	// A socket's write can wait, so each peer keeps its queue, and no device is held up.
 	c.Wrap = func(peer netip.Addr, endpoint netstack.LinkEndpoint) netstack.LinkEndpoint {
-		anyEndpoint.Store(&endpoint)
-		return in.process.Capture(peer.String(), endpoint)
+		meter := traffic.NewMeter(endpoint, in.flows)
+		newest.Store(meter)
+		return in.process.Capture(peer.String(), meter)
 	}
 	c.Added = func(peer vxlan.Peer) {
-		in.links.attach(in.links.add(peer.Addr.String(), control.RolePeer), peer.Link, *anyEndpoint.Load())
+		in.links.attach(in.links.add(peer.Addr.String(), control.RolePeer), peer.Link, newest.Load())
 		in.log.Info("a peer is a link now", "link", peer.Addr)
 	}
 	c.Removed = func(peer vxlan.Peer) {

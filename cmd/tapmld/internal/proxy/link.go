@@ -11,6 +11,7 @@ import (
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -21,21 +22,25 @@ type link struct {
 	name, role string
 	label      string // in metrics
 
-	mu       sync.Mutex
-	nic      *stack.GatewayLink    // nil while the device is missing
-	endpoint netstack.LinkEndpoint // the NIC's, which for a device is a service.Endpoint
-	failure  error                 // why the device could not be opened
-	past     map[string]uint64     // the counts of its earlier NICs
-	rates    rates
-	drops    drops[mldproto.ProxyReason]
+	mu         sync.Mutex
+	nic        *stack.GatewayLink    // nil while the device is missing
+	meter      *traffic.Meter        // the NIC's
+	endpoint   netstack.LinkEndpoint // inside the meter, which for a device is a service.Endpoint
+	failure    error                 // why the device could not be opened
+	past       map[string]uint64     // the counts of its earlier NICs
+	rates      rates
+	drops      drops[mldproto.ProxyReason]
+	olderQuery sighting
 }
 
 // setNIC keeps the counts of the NIC that it replaces.
-func (l *link) setNIC(nic *stack.GatewayLink, endpoint netstack.LinkEndpoint) {
+func (l *link) setNIC(nic *stack.GatewayLink, meter *traffic.Meter) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.past = l.countersLocked()
-	l.nic, l.endpoint = nic, endpoint
+	if l.nic, l.meter, l.endpoint = nic, meter, nil; meter != nil {
+		l.endpoint = meter.LinkEndpoint
+	}
 }
 
 func (l *link) currentNIC() *stack.GatewayLink {
@@ -55,6 +60,7 @@ func (l *link) countersLocked() map[string]uint64 {
 	counters := map[string]uint64{}
 	if l.nic != nil {
 		counters = control.NewProxyCounters(l.nic.ProxyLink)
+		counters[control.FlowLimit] = l.meter.Evicted()
 	}
 	if device, ok := l.endpoint.(service.Endpoint); ok {
 		maps.Copy(counters, device.NamedCounters())

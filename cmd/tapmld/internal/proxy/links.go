@@ -8,9 +8,8 @@ import (
 	"sync"
 	"time"
 
-	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
-
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -50,10 +49,10 @@ func (t *linkTable) add(name, role string) *link {
 	return l
 }
 
-func (t *linkTable) attach(l *link, nic *stack.GatewayLink, endpoint netstack.LinkEndpoint) {
+func (t *linkTable) attach(l *link, nic *stack.GatewayLink, meter *traffic.Meter) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	l.setNIC(nic, endpoint)
+	l.setNIC(nic, meter)
 	for s := range t.subscriptions {
 		s.send(l.name, mldproto.Event{Time: time.Now(), Kind: linkAdded})
 		s.follow(l)

@@ -11,6 +11,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
 	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 )
@@ -35,7 +36,7 @@ func TestAThousandPeersAreAllWatchedButHaveFewLabelsWhoseCountsStay(t *testing.T
 	}
 
 	for i, a := 0, netip.MustParseAddr("10.0.0.1"); i < count; i, a = i+1, a.Next() {
-		endpoint := channel.New(64, 1500, "")
+		endpoint := traffic.NewMeter(channel.New(64, 1500, ""), traffic.NewFlowBudget(1))
 		nic, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true})
 		if err != nil {
 			t.Fatal(err)
@@ -91,7 +92,7 @@ func TestTotalsCostTheSameWhateverIsJoined(t *testing.T) {
 		defer g.Close()
 		in := &instance{links: newLinkTable(), log: slog.Default()}
 		add := func(role string, options mldproto.ProxyLinkOptions) {
-			endpoint := channel.New(64, 1500, "")
+			endpoint := traffic.NewMeter(channel.New(64, 1500, ""), traffic.NewFlowBudget(1))
 			nic, err := g.AddLink(endpoint, stack.LinkOptions{SkipDAD: true, Proxy: options})
 			if err != nil {
 				t.Fatal(err)

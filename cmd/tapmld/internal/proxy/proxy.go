@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"net/netip"
 	"os"
 	"runtime/debug"
 	"time"
@@ -22,9 +23,10 @@ import (
 // Config is all that a proxy is started with.
 type Config struct {
 	service.Config
-	Gateway stack.GatewayOptions
-	Devices []LinkConfig // the upstream one first
-	Hub     *HubConfig   // nil for none
+	Gateway  stack.GatewayOptions
+	Devices  []LinkConfig // the upstream one first
+	Hub      *HubConfig   // nil for none
+	MaxFlows int          // of all links together
 
 	// HeapLimit keeps garbage from doubling the budget. It is in bytes, or zero for none.
 	HeapLimit int64
@@ -41,12 +43,14 @@ func Run(ctx context.Context, config Config) error {
 
 // instance is a proxy that has started.
 type instance struct {
-	process *service.Process
-	gateway *stack.Gateway
-	links   *linkTable
-	hub     *hub // nil for none
-	rules   joins.Rules
-	log     *slog.Logger
+	process   *service.Process
+	gateway   *stack.Gateway
+	links     *linkTable
+	hub       *hub // nil for none
+	rules     joins.Rules
+	flows     *traffic.FlowBudget
+	reflected []netip.Addr
+	log       *slog.Logger
 }
 
 func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instance, err error) {
@@ -54,6 +58,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instan
 		return nil, err
 	}
 	in := &instance{process: p, links: newLinkTable(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
+	in.flows, in.reflected = traffic.NewFlowBudget(c.MaxFlows), c.Gateway.Proxy.Reflect
 	p.AtExit(in.links.endSubscriptions)
 	c.Gateway.MLD.Logger = c.Log
 	if in.gateway, err = stack.NewGateway(c.Gateway); err != nil {
@@ -76,7 +81,9 @@ func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instan
 func (in *instance) sample(ctx context.Context) {
 	for running := true; running; running = pause(ctx, traffic.RatePeriod) {
 		for _, l := range in.links.all() {
-			l.observe()
+			if l.observe(); l.role == control.RoleDownstream {
+				l.olderQuerier()
+			}
 		}
 		if in.hub != nil {
 			in.hub.observe()

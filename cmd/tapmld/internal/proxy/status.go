@@ -20,6 +20,10 @@ func (in *instance) Status(depth control.Depth) control.Status {
 		if nic != nil {
 			in.describeMLD(&s, nic, depth)
 		}
+		if depth == control.Whole && l.role != control.RoleUpstream {
+			s.OlderQuerier = l.olderQuerier()
+			markLocalJoins(&s)
+		}
 		addTo(series[l.label], s)
 		switch {
 		case l.role == control.RoleUpstream:
@@ -36,6 +40,9 @@ func (in *instance) Status(depth control.Depth) control.Status {
 		proxy.Series = append(proxy.Series, *s)
 	}
 	status.Addresses, status.Ports, status.Sockets, status.Flows = control.List(status.Addresses), []uint16{}, []control.Socket{}, []control.Flow{}
+	if depth == control.Whole {
+		status.Flows = gatherFlows(links, proxy.Links)
+	}
 	status.Proxy, status.Counters = proxy, map[string]uint64{}
 	if in.hub != nil {
 		proxy.Hub, status.Counters = in.hub.observe()
@@ -74,6 +81,7 @@ func (in *instance) describeGroup(g mldproto.ProxyGroup) control.ProxyGroup {
 		Refused:   string(g.Refused),
 		Static:    g.Static,
 		SSM:       in.rules.IsSSM(g.Group),
+		Reflected: slices.Contains(in.reflected, g.Group),
 	}
 }
 

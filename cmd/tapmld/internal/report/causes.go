@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/mldproto"
@@ -24,31 +25,52 @@ func (f finding) String() string {
 	return fmt.Sprintf("%s.\nLikeliest cause: %s.\nFix: %s", f.headline, f.text, f.fix)
 }
 
+// withNotes puts findings that may be no fault before the verdict. It skips those that are nil.
+func withNotes(verdict string, notes ...*finding) string {
+	var text strings.Builder
+	for _, f := range notes {
+		if f != nil {
+			fmt.Fprintf(&text, "Note: %s: %s.\nHint: %s\n\n", f.headline, f.text, f.fix)
+		}
+	}
+	return strings.TrimSpace(text.String() + verdict)
+}
+
 // likeliestCause tells why a group does not reach a host, or a proxy's upstream link.
 func likeliestCause(s control.Status, quiet silence) cause {
 	if s.Proxy != nil {
+		otherwise := &noTraffic
+		if quiet.last != nil {
+			otherwise = &stoppedSource
+		}
 		var unused *cause
 		if s.Counters[control.PacketsForwarded] == 0 {
 			unused = unconnected(s)
 		}
-		return *cmp.Or(missingSource(s, quiet), unused, noQuerier(s), noAddress(s), otherVLAN(s, quiet), rejectedQuerier(s), olderVersion(s, quiet), &noTraffic)
+		return *cmp.Or(missingSource(s, quiet), unused, noQuerier(s), noAddress(s), otherVLAN(s, quiet), rejectedQuerier(s), olderVersion(s, quiet), otherwise)
 	}
-	return *cmp.Or(deadLink(s), otherPort(quiet), otherSource(quiet), unconnected(s), unheardHub(s), noAddress(s), otherVLAN(s, quiet),
+	return *cmp.Or(deadLink(s), otherPort(quiet), otherSource(quiet), portInAddress(quiet), unconnected(s), unheardHub(s), noAddress(s), otherVLAN(s, quiet),
 		rejectedQuerier(s), missingSource(s, quiet), olderVersion(s, quiet), noQuerier(s), silentSource(s, quiet))
 }
 
 var noTraffic = cause{"no traffic for it reaches the proxy", "check that the source is sending, its address, and that its hop limit is more than the routers and proxies on the way"}
 
+var stoppedSource = cause{"the source has stopped sending, or the path from it has failed", "check the source, and the routers between"}
+
 // silentSource always fits.
 func silentSource(s control.Status, quiet silence) *cause {
 	c := cause{"the join is made, but no traffic reaches the link", "check that the source is sending, its address, and that its hop limit is more than 1 if a router is between"}
 	if quiet.last != nil {
-		c = cause{"the source has stopped sending, or the path from it has failed", "check the source, and the routers between"}
+		c = stoppedSource
 	}
 	if s.Link.Tunnel != nil {
 		c.fix = "run tapmld show on the hub, which tells whether the stream reaches it and what it drops"
 	} else if s.LastQuery == nil && !isQuerier(s) {
 		c.fix += fmt.Sprintf("; no querier has been heard yet either, which can take %v", s.QueryInterval)
+	}
+	// A snooping switch keeps away the stream that would prove the mistake.
+	if meant, ok := withoutBrackets(quiet.Group.Group); ok && quiet.last == nil && slices.Equal(quiet.ports, s.Ports) {
+		c.fix += fmt.Sprintf("; if %d is meant as the port, write the channel as '%v'", meant.Port(), meant)
 	}
 	return &c
 }
@@ -86,6 +108,40 @@ func otherSource(quiet silence) *cause {
 	}
 	f := quiet.others[0]
 	return &cause{fmt.Sprintf("the stream arrives from %v, a source that the filter does not admit", f.Source), "join it as " + channelOf(f, true)}
+}
+
+// withoutBrackets returns the group and the port that would read as group if they were
+// written with no brackets.
+func withoutBrackets(group netip.Addr) (netip.AddrPort, bool) {
+	text := group.String()
+	i := strings.LastIndexByte(text, ':')
+	meant, err := netip.ParseAddrPort("[" + text[:i] + "]" + text[i:])
+	return meant, err == nil && meant.Port() >= 1000
+}
+
+func portInAddress(quiet silence) *cause {
+	f := quiet.meant
+	if f == nil {
+		return nil
+	}
+	return &cause{
+		fmt.Sprintf("%v arrives on port %d, but with no brackets the port was read as a part of the group", f.Group, f.Port),
+		"join it as " + channelOf(*f, !excludes(quiet.Filter)),
+	}
+}
+
+// keptHeaders tells of RTP that is joined as plain UDP.
+func keptHeaders(s control.Status) *finding {
+	for _, f := range s.Flows {
+		if f.HeadersKept {
+			bySource := slices.ContainsFunc(s.Groups, func(g control.Joined) bool { return g.Group.Group == f.Group && !excludes(g.Filter) })
+			return &finding{fmt.Sprintf("%v carries RTP", netip.AddrPortFrom(f.Group, f.Port)), cause{
+				"it is joined as plain UDP, so the RTP headers stay in any output",
+				"to take them off, join it as " + channelOf(f, bySource),
+			}}
+		}
+	}
+	return nil
 }
 
 // channelOf writes the channel that would receive f, in quotes for a shell.

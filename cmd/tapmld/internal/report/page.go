@@ -57,8 +57,13 @@ func namedTable[T any](p page, heading string, rows []T, format, name func(T) st
 }
 
 func (p page) names(names []control.Name) string {
-	kept, left := p.cut(len(names), maxNames)
-	text := strings.Join(slices.Compact(control.Map(names[:kept], func(n control.Name) string { return n.Text })), "; ")
+	return phrases(p, slices.Compact(control.Map(names, func(n control.Name) string { return n.Text })), maxNames)
+}
+
+// phrases is a list of items that may have spaces and commas in them.
+func phrases(p page, items []string, limit int) string {
+	kept, left := p.cut(len(items), limit)
+	text := strings.Join(items[:kept], "; ")
 	if left > 0 {
 		text += fmt.Sprintf(" and %d more", left)
 	}

@@ -15,7 +15,7 @@ func (p page) proxy(s control.Status, only *joins.Channel) string {
 	if only != nil {
 		s = Narrow(s, *only)
 	}
-	links := s.Proxy.Links
+	links, q := s.Proxy.Links, newInquiry(s, only)
 	p.proxySummary(s)
 	table(p, "LINK\tROLE\tSTATE\tGROUPS\tRECEIVED\tFORWARDED TO IT", links, func(l control.ProxyLink) string {
 		groups := fmt.Sprint(len(l.Groups))
@@ -24,10 +24,11 @@ func (p page) proxy(s control.Status, only *joins.Channel) string {
 		}
 		return fmt.Sprintf("%s\t%s\t%s\t%s\t%s\t%s", l.Name, l.Role, proxyLinkState(l), groups, received(l), forwarded(l))
 	})
-	table(p, "GROUP\tLINK\tWANTS\tGETS", rowsOf(links, func(l control.ProxyLink) []control.ProxyGroup { return l.Groups }), func(r row[control.ProxyGroup]) string {
-		return fmt.Sprintf("%v\t%s\t%s\t%s", r.item.Group, r.link.Name, p.filter(r.item.Wanted), p.granted(r.item))
+	table(p, "GROUP\tLINK\tWANTS\tGETS\tARRIVING", rowsOf(links, func(l control.ProxyLink) []control.ProxyGroup { return l.Groups }), func(r row[control.ProxyGroup]) string {
+		return fmt.Sprintf("%v\t%s\t%s\t%s\t%s", r.item.Group, r.link.Name, p.filter(r.item.Wanted), p.granted(r.item), q.arriving(r.link, r.item))
 	})
 	table(p, "ASKED UPSTREAM\tSOURCES", askedUpstream(s), func(g control.Joined) string { return fmt.Sprintf("%v\t%s", g.Group.Group, p.filter(g.Filter)) })
+	p.proxyFlows(s.Flows)
 	table(p, "DROPPED ON\tREASON\tPACKETS\tLAST", rowsOf(links, func(l control.ProxyLink) []control.Drop { return l.Drops }), func(r row[control.Drop]) string {
 		last := fmt.Sprintf("%v ago", r.item.Idle)
 		if d := r.link.LastDrop; d != nil && d.Reason == r.item.Reason {
@@ -38,7 +39,21 @@ func (p page) proxy(s control.Status, only *joins.Channel) string {
 	table(p, "ON LINK\tCOUNTER\tVALUE", rowsOf(links, p.notableCounters), func(r row[string]) string {
 		return fmt.Sprintf("%s\t%s\t%d", r.link.Name, r.item, r.link.Counters[r.item])
 	})
-	return diagnoseProxy(s, only)
+	return q.diagnose()
+}
+
+func (p page) proxyFlows(flows []control.Flow) {
+	isRTCP := findRTCP(flows)
+	table(p, "ARRIVED FOR\tPORT\tFROM\tON LINK\tRATE\tPACKETS\tRTP\tWANTED", wantedFirst(flows), func(f control.Flow) string {
+		losses, verdict := rtp(f.RTP), "no"
+		if isRTCP(f) {
+			losses = "its RTCP"
+		}
+		if f.Wanted {
+			verdict = "yes"
+		}
+		return fmt.Sprintf("%v\t%d\t%v\t%s\t%s\t%d\t%s\t%s", f.Group, f.Port, f.Source, f.Link, rate(f), f.Packets, losses, verdict)
+	})
 }
 
 // row is one of a link's items.
@@ -60,7 +75,7 @@ func (p page) proxySummary(s control.Status) {
 	if s.TAP == "" {
 		fmt.Fprintln(p, "Upstream:\tnone")
 	} else if s.Proxy.Links[0].Present {
-		fmt.Fprintf(p, "Upstream:\t%s, MAC %s, MTU %d\nAddresses:\t%s\n", s.TAP, s.MAC, s.MTU, list(p, s.Addresses))
+		fmt.Fprintf(p, "Upstream:\t%s, %s, MTU %d\nAddresses:\t%s\n", s.TAP, mac(s.MAC), s.MTU, list(p, s.Addresses))
 		p.listener(s)
 	}
 	if h := s.Proxy.Hub; h != nil {
@@ -91,6 +106,9 @@ func proxyLinkState(l control.ProxyLink) string {
 		parts = append(parts, "the querier is "+r.QuerierAddress.String())
 	default:
 		parts = append(parts, "not querier")
+	}
+	if q := l.OlderQuerier; q != nil {
+		parts = append(parts, "MLDv1 Queries from "+q.Source.String())
 	}
 	return strings.Join(parts, ", ")
 }

@@ -43,7 +43,7 @@ func TestAProxyEndsWithTheLikeliestCause(t *testing.T) {
 		{"hop limit of 1", func(_ *control.Status, up, x link) { drop(up, "ff3e::1234", 5); x.ForwardedRate = 0 }},
 		{"no link-local address there", func(_ *control.Status, _, x link) { x.Forwarding = false }},
 		{"does not keep up", func(_ *control.Status, _, x link) { x.Drops = []control.Drop{{Reason: "queue_full"}} }},
-		{"the policy of up", func(_ *control.Status, up, _ link) { up.Drops = []control.Drop{{Reason: "denied"}} }},
+		{allWell, func(_ *control.Status, up, _ link) { up.Drops = []control.Drop{{Reason: "denied"}} }},
 		{"the policy of up", func(s *control.Status, _, x link) { s.Groups, x.ForwardedRate = nil, 0 }},
 		{"no traffic for it reaches the proxy", func(_ *control.Status, _, x link) { x.ForwardedRate = 0 }},
 		{"no querier on up", func(s *control.Status, _, x link) { s.LastQuery, x.ForwardedRate = nil, 0 }},

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -17,41 +18,82 @@ const recentDrop control.Seconds = 10
 // inquiry looks into a proxy's status, which is narrowed already.
 type inquiry struct {
 	control.Status
-	only    *joins.Channel
-	wanted  map[netip.Addr]bool // by any downstream link
-	flowing bool                // to any link
+	only         *joins.Channel
+	wanted       map[netip.Addr]bool           // by any downstream link
+	asked        map[netip.Addr]control.Filter // of the upstream link
+	flows        map[netip.Addr][]control.Flow // without RTCP, which outlasts a stream
+	links        map[string]control.ProxyLink
+	gaps         map[string][]gap // of each link
+	flowing      bool             // to any link
+	forgetsFlows bool
 }
 
-// diagnoseProxy returns the lines that end the report. It takes the first row that
-// fits any link.
-func diagnoseProxy(s control.Status, only *joins.Channel) string {
-	q := inquiry{Status: s, only: only, wanted: map[netip.Addr]bool{}}
-	for _, l := range s.Proxy.Links {
-		q.flowing = q.flowing || l.ForwardedRate > 0
-		for _, g := range l.Groups {
-			q.wanted[g.Group] = true
-		}
+func newInquiry(s control.Status, only *joins.Channel) inquiry {
+	q := inquiry{
+		Status: s, only: only, flows: control.FlowsByGroup(without(s.Flows, findRTCP(s.Flows))),
+		wanted: map[netip.Addr]bool{}, asked: map[netip.Addr]control.Filter{}, links: map[string]control.ProxyLink{}, gaps: map[string][]gap{},
 	}
-	for _, row := range []func(control.ProxyLink) *finding{
-		q.deadLink, q.notQuerier, q.refusedJoin, q.unfitPacket, q.lostCopy, q.ignoredJoin, q.starved, q.unconnected,
-	} {
-		for _, l := range s.Proxy.Links {
-			if f := row(l); f != nil {
-				return f.String()
+	for _, g := range s.Groups {
+		q.asked[g.Group.Group] = g.Filter
+	}
+	for _, l := range s.Proxy.Links {
+		q.links[l.Name] = l
+		q.flowing, q.forgetsFlows = q.flowing || l.ForwardedRate > 0, q.forgetsFlows || l.Counters[control.FlowLimit] > 0
+		for _, g := range l.Groups {
+			if only != nil || !isOwnGroup(g.Group) {
+				q.wanted[g.Group] = true
 			}
 		}
 	}
-	switch turnedAway := refusedPeer(s.Proxy.Hub); {
-	case turnedAway != nil && (only == nil || len(q.wanted) == 0):
-		return turnedAway.String()
-	case len(q.wanted) == 0 && only != nil:
-		return fmt.Sprintf("No link has joined %v.", only.Group)
+	for i, l := range s.Proxy.Links {
+		q.gaps[l.Name] = q.findGaps(&s.Proxy.Links[i])
+	}
+	return q
+}
+
+// first returns what a row of the table finds on the first link that it fits, or nil.
+func (q inquiry) first(row func(control.ProxyLink) *finding) *finding {
+	for _, l := range q.Proxy.Links {
+		if f := row(l); f != nil {
+			return f
+		}
+	}
+	return nil
+}
+
+// diagnose returns the lines that end the report: any notes, and then the verdict.
+func (q inquiry) diagnose() string {
+	local, unasked, unreflected := q.first(q.localProgram), q.first(q.unaskedPacket), q.first(q.unreflected)
+	verdict := cmp.Or(q.first(q.deadLink), q.first(q.notQuerier), q.first(q.limitedJoin), q.first(q.unfitPacket), q.first(q.lostCopy),
+		q.first(q.ignoredJoin), q.silentChannel(false), q.first(q.deniedJoin), local, q.first(q.unconnected))
+	if q.only == nil || len(q.wanted) == 0 {
+		verdict = cmp.Or(verdict, refusedPeer(q.Proxy.Hub))
+	}
+	if !q.expectsTraffic() {
+		verdict = cmp.Or(verdict, unasked, q.silentChannel(true))
+	}
+	if len(q.wanted) == 0 {
+		verdict = cmp.Or(verdict, unreflected)
+	}
+	notes := without([]*finding{q.first(q.olderQuerier), local, unasked, unreflected, q.first(q.policyDrops)}, func(f *finding) bool { return f == verdict })
+	if verdict != nil {
+		return withNotes(verdict.String(), notes...)
+	}
+	return withNotes(q.allIsWell(), notes...)
+}
+
+func (q inquiry) allIsWell() string {
+	switch {
+	case len(q.wanted) == 0 && q.only != nil:
+		return fmt.Sprintf("No link has joined %v.", q.only.Group)
 	case len(q.wanted) == 0:
 		return "No link has joined a group."
-	case only != nil:
-		return fmt.Sprintf("Nothing holds %v back. The proxy counts packets by link, so only --pcap shows whether these are of that group.", only.Group)
-	case !slices.ContainsFunc(s.Proxy.Links, expectsTraffic):
+	case q.only != nil:
+		return fmt.Sprintf("Nothing holds %v back.", q.only.Group)
+	case !slices.ContainsFunc(q.Proxy.Links, func(l control.ProxyLink) bool { return slices.ContainsFunc(l.Groups, isStream) }):
 		return "Nothing holds the reflected groups back."
+	case slices.ContainsFunc(q.Proxy.Links, func(l control.ProxyLink) bool { return len(q.gaps[l.Name]) > 0 && l.ForwardedRate == 0 }):
+		return "Every joined channel is arriving, but for those that the policy of " + q.TAP + " rules out."
 	}
 	return "Every link that has joined a group is getting traffic."
 }
@@ -98,8 +140,16 @@ func (q inquiry) notQuerier(l control.ProxyLink) *finding {
 	return f
 }
 
-func (q inquiry) refusedJoin(l control.ProxyLink) *finding {
+func (q inquiry) limitedJoin(l control.ProxyLink) *finding { return q.refusedJoin(l, false) }
+
+func (q inquiry) deniedJoin(l control.ProxyLink) *finding { return q.refusedJoin(l, true) }
+
+// refusedJoin looks either at what the policy and the lowest scope refuse, or at the rest.
+func (q inquiry) refusedJoin(l control.ProxyLink, byPolicy bool) *finding {
 	for _, g := range l.Groups {
+		if byPolicy != (g.Refused == string(mldproto.ProxyDenied) || g.Refused == string(mldproto.ProxyScope)) {
+			continue
+		}
 		// A join that the policy only narrows is served as the operator meant it to be.
 		if g.Refused == "" || !isEmpty(g.Forwarded) && excludes(g.Wanted) || q.only == nil && isOwnGroup(g.Group) {
 			continue
@@ -113,16 +163,34 @@ func (q inquiry) refusedJoin(l control.ProxyLink) *finding {
 	return nil
 }
 
-// unfitPacket passes over the chatter that no link has asked for.
-func (q inquiry) unfitPacket(l control.ProxyLink) *finding {
+// recentLastDrop returns nil unless the link's last packet that was not fit to forward is a
+// sign of what happens now.
+func (q inquiry) recentLastDrop(l control.ProxyLink) *control.DroppedPacket {
 	d := l.LastDrop
 	if d == nil || !q.droppedLately(l, mldproto.ProxyReason(d.Reason)) || d.Reason == string(mldproto.ProxyLooped) || d.Reason == string(mldproto.ProxyNotQuerier) {
 		return nil
 	}
-	goesUpstream := q.TAP != "" && l.Role != control.RoleUpstream
-	if q.only == nil && !q.wanted[d.Group] && !goesUpstream {
-		return nil
+	return d
+}
+
+// isMissed reports whether another link waits for what was dropped on l. What a policy rules
+// out is not missed.
+func (q inquiry) isMissed(d control.DroppedPacket, l control.ProxyLink) bool {
+	return d.Reason != string(mldproto.ProxyDenied) && (l.Role != control.RoleUpstream || !q.staysHome(d.Group, d.Source)) &&
+		slices.ContainsFunc(q.Proxy.Links, func(other control.ProxyLink) bool {
+			return other.Name != l.Name && slices.ContainsFunc(other.Groups, func(g control.ProxyGroup) bool { return g.Group == d.Group })
+		})
+}
+
+// unfitPacket passes over the chatter that no link has asked for.
+func (q inquiry) unfitPacket(l control.ProxyLink) *finding {
+	if d := q.recentLastDrop(l); d != nil && (q.only != nil || q.isMissed(*d, l)) {
+		return droppedOnArrival(*d, l)
 	}
+	return nil
+}
+
+func droppedOnArrival(d control.DroppedPacket, l control.ProxyLink) *finding {
 	return &finding{fmt.Sprintf("Packets from %v to %v arrive on %s, and are dropped", d.Source, d.Group, l.Name), explain(d.Reason, l)}
 }
 
@@ -131,10 +199,6 @@ func (q inquiry) lostCopy(l control.ProxyLink) *finding {
 		if q.droppedLately(l, reason) && q.concerns(l) {
 			return &finding{"Packets for " + l.Name + " are dropped", explain(string(reason), l)}
 		}
-	}
-	// The upstream link's lists stop a packet on its way out, so it is not that link's last drop.
-	if l.Role == control.RoleUpstream && l.LastDrop == nil && q.only == nil && q.droppedLately(l, mldproto.ProxyDenied) {
-		return &finding{"Packets for " + l.Name + " are dropped", explain(string(mldproto.ProxyDenied), l)}
 	}
 	return nil
 }
@@ -162,34 +226,6 @@ func (q inquiry) ignoredJoin(l control.ProxyLink) *finding {
 	return nil
 }
 
-// expectsTraffic leaves out reflected groups, which are mostly silent.
-func expectsTraffic(l control.ProxyLink) bool { return slices.ContainsFunc(l.Groups, isStream) }
-
-func isStream(g control.ProxyGroup) bool {
-	return !isEmpty(g.Forwarded) && !g.Group.IsLinkLocalMulticast() && !isOwnGroup(g.Group)
-}
-
-func (q inquiry) starved(l control.ProxyLink) *finding {
-	i := slices.IndexFunc(l.Groups, isStream)
-	if i < 0 || l.ForwardedRate > 0 {
-		return nil
-	}
-	g := l.Groups[i]
-	return &finding{fmt.Sprintf("%s has joined %v, and is getting nothing", l.Name, g.Group), q.upstreamCause(g)}
-}
-
-// upstreamCause tells why the upstream link, if there is one, may not bring a group.
-func (q inquiry) upstreamCause(g control.ProxyGroup) cause {
-	switch up := q.Proxy.Links[0]; {
-	case q.TAP == "":
-		return noTraffic
-	case !slices.ContainsFunc(q.Groups, func(asked control.Joined) bool { return asked.Group.Group == g.Group }):
-		return explain(string(mldproto.ProxyDenied), up)
-	default:
-		return likeliestCause(q.asHost(up), silence{Joined: control.Joined{Group: control.Group{Group: g.Group, Filter: g.Forwarded}, SSM: g.SSM}})
-	}
-}
-
 func (q inquiry) unconnected(l control.ProxyLink) *finding {
 	if c := unconnected(q.asHost(l)); c != nil && len(q.wanted) == 0 {
 		return &finding{"No traffic has come from " + l.Name, *c}
@@ -201,7 +237,7 @@ func (q inquiry) unconnected(l control.ProxyLink) *finding {
 func explain(reason string, l control.ProxyLink) cause {
 	switch mldproto.ProxyReason(reason) {
 	case mldproto.ProxyHopLimit:
-		return cause{"they have a hop limit of 1, which keeps them on their link", "raise the sender's hop limit, such as with ffmpeg's ?ttl=8, or with tapmld send --hop-limit 8"}
+		return cause{"they have a hop limit of 1, which keeps them on their link", "raise the sender's hop limit, which is 1 unless a program sets it; for tapmld send, add --hop-limit 8"}
 	case mldproto.ProxySource:
 		return cause{"their source is link-local, or otherwise cannot be routed", "give the sender a global or unique local address, and have it send from that"}
 	case mldproto.ProxyMalformed:

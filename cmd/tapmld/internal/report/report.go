@@ -92,6 +92,7 @@ func (p page) host(s control.Status, only *joins.Channel) string {
 	} else if !p.whole {
 		s = withoutOwnGroups(s)
 	}
+	verdict = withNotes(verdict, keptHeaders(s))
 	p.summary(s)
 	namedTable(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
 		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
@@ -132,7 +133,7 @@ func isOwnGroup(group netip.Addr) bool {
 }
 
 func (p page) summary(s control.Status) {
-	fmt.Fprintf(p, "Link:\t%s%s, MAC %s, MTU %d, UDP port %s\n", s.TAP, linkState(s.Link), s.MAC, s.MTU, list(p, s.Ports))
+	fmt.Fprintf(p, "Link:\t%s%s, %s, MTU %d, UDP port %s\n", s.TAP, linkState(s.Link), mac(s.MAC), s.MTU, list(p, s.Ports))
 	if n := s.Counters["frames_other_vlan"]; n > 0 {
 		fmt.Fprintf(p, "VLANs:\t%d tagged frames were dropped, the last of VLAN %d\n", n, s.Link.LastVLAN)
 	}
@@ -145,6 +146,13 @@ func (p page) summary(s control.Status) {
 		}
 		fmt.Fprintf(p, "Router:\t%s; robustness %d, query interval %v\n", role, r.Robustness, r.QueryInterval)
 	}
+}
+
+func mac(address string) string {
+	if address == "" {
+		return "no MAC"
+	}
+	return "MAC " + address
 }
 
 func (p page) listener(s control.Status) {
@@ -193,16 +201,19 @@ func (p page) flows(flows []control.Flow, narrowed bool) {
 	case len(flows) == 0:
 		fmt.Fprintln(p, "\nNo multicast datagram has arrived.")
 	}
-	// If the table is cut, the channels that were asked for should be in it.
 	isRTCP := findRTCP(flows)
-	flows = slices.Concat(without(flows, func(f control.Flow) bool { return !f.Wanted }), without(flows, func(f control.Flow) bool { return f.Wanted }))
-	namedTable(p, "ARRIVED FOR\tPORT\tFROM\tRATE\tPACKETS\tRTP\tWANTED", flows, func(f control.Flow) string {
+	namedTable(p, "ARRIVED FOR\tPORT\tFROM\tRATE\tPACKETS\tRTP\tWANTED", wantedFirst(flows), func(f control.Flow) string {
 		losses, verdict := rtp(f.RTP), wanted(f)
 		if isRTCP(f) {
 			losses, verdict = "its RTCP", "not needed"
 		}
 		return fmt.Sprintf("%v\t%d\t%v\t%s\t%d\t%s\t%s", f.Group, f.Port, f.Source, rate(f), f.Packets, losses, verdict)
 	}, func(f control.Flow) string { return f.Name })
+}
+
+// wantedFirst keeps the channels that were asked for in a table that is cut.
+func wantedFirst(flows []control.Flow) []control.Flow {
+	return slices.Concat(without(flows, func(f control.Flow) bool { return !f.Wanted }), without(flows, func(f control.Flow) bool { return f.Wanted }))
 }
 
 // findRTCP returns a test for the flows that no socket takes and none needs to: an

@@ -163,3 +163,19 @@ func TestChannelsAppearUnderTheirNames(t *testing.T) {
 		}
 	}
 }
+
+func TestTheRightFormOfAChannelIsGiven(t *testing.T) {
+	bare := func(s *control.Status) {
+		s.Groups[1] = joined(netip.MustParseAddr("ff3e::1:1234"), mldproto.Exclude(), 5001)
+	}
+	for want, change := range map[string]func(*control.Status){
+		"join it as 'rtp://@[ff3e::1]:1234'":              func(s *control.Status) { bare(s); s.Flows[0].Port, s.Flows[0].Sockets = 1234, nil },
+		"write the channel as '[ff3e::1]:1234'":           func(s *control.Status) { bare(s); s.Flows = nil },
+		"join it as 'rtp://[2001:db8::a]@[ff3e::1]:5001'": func(s *control.Status) { s.Flows[0].HeadersKept = true },
+	} {
+		s := healthy()
+		if change(&s); !strings.Contains(written(t, s, Options{}), want) {
+			t.Errorf("no %q in: %s", want, written(t, s, Options{}))
+		}
+	}
+}

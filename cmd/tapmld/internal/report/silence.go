@@ -19,6 +19,7 @@ type silence struct {
 	ports  []uint16       // where it is missed
 	last   *control.Flow  // the latest flow that it had, or nil
 	others []control.Flow // the group's flows since then that no socket takes
+	meant  *control.Flow  // one whose group and port, with no brackets, read as this group
 }
 
 // diagnose returns the lines that end the report. Of several silent groups, it
@@ -40,6 +41,7 @@ func diagnose(s control.Status, only *joins.Channel) string {
 		}
 		joined++
 		if found, ok := findSilence(g, flows[g.Group.Group], s.Ports); ok {
+			found.findMeant(flows)
 			if silent++; silent == 1 || found.evidence() > chosen.evidence() {
 				chosen = found
 			}
@@ -93,9 +95,17 @@ func (s *silence) holds(flows []control.Flow) bool {
 	return true
 }
 
+func (s *silence) findMeant(flows map[netip.Addr][]control.Flow) {
+	if meant, ok := withoutBrackets(s.Group.Group); ok && s.last == nil {
+		if i := slices.IndexFunc(flows[meant.Addr()], func(f control.Flow) bool { return f.Port == meant.Port() }); i >= 0 {
+			s.meant = &flows[meant.Addr()][i]
+		}
+	}
+}
+
 func (s silence) evidence() int {
 	switch {
-	case len(s.others) > 0:
+	case len(s.others) > 0 || s.meant != nil:
 		return 2
 	case s.last != nil:
 		return 1

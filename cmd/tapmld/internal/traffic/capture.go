@@ -48,12 +48,13 @@ func (l *capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Err
 	return l.LinkEndpoint.WritePackets(pkts)
 }
 
-// record leaves out ARP, STP and the like, which a file of raw IP cannot hold.
+// record leaves out ARP, STP and the like, which a file of raw IP cannot hold. The links of a
+// pcapng file hold no IPv4 either.
 func (l *capturedLink) record(way direction, protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
-	if protocol != header.IPv6ProtocolNumber && protocol != header.IPv4ProtocolNumber {
+	c := l.capture
+	if protocol != header.IPv6ProtocolNumber && (protocol != header.IPv4ProtocolNumber || c.format == PCAPNG) {
 		return
 	}
-	c := l.capture
 	taken := c.spool.Offer(func(b []byte) []byte {
 		if c.format == PCAP {
 			return appendRecord(b, pkt)

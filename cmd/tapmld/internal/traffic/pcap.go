@@ -23,6 +23,7 @@ const (
 const (
 	snapshotSize = 1 << 18 // more than any packet
 	rawIP        = 101
+	rawIPv6      = 229 // for pcapng, where libpcap refuses a second link of rawIP
 
 	pcapMagic   = 0xa1b2c3d4
 	pcapVersion = 4<<16 | 2 // 2.4
@@ -61,7 +62,7 @@ func appendRecord(b []byte, pkt *stack.PacketBuffer) []byte {
 func appendInterfaceBlock(b []byte, name string) []byte {
 	start := len(b)
 	name = strings.ToValidUTF8(name, "?")
-	b = append(appendWords(b, interfaceBlock, 0, rawIP, snapshotSize, uint32(len(name))<<16|nameOption), name...)
+	b = append(appendWords(b, interfaceBlock, 0, rawIPv6, snapshotSize, uint32(len(name))<<16|nameOption), name...)
 	return endBlock(appendWords(pad(b, start), endOfOptions), start)
 }
 

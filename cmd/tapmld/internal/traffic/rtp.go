@@ -14,9 +14,13 @@ const (
 	dynamicType = 96
 )
 
-// looksLikeRTP is false for RTCP too, which may share the port (RFC 5761 §4).
+// IsRTCP tells a control packet from the RTP whose port it may share (RFC 5761 §4).
+func IsRTCP(packet []byte) bool {
+	return len(packet) >= 4 && packet[0]>>6 == rtpVersion && 192 <= packet[1] && packet[1] <= 223
+}
+
 func looksLikeRTP(packet []byte) bool {
-	return len(packet) >= RTPHeaderSize && packet[0]>>6 == rtpVersion && (packet[1] < 192 || packet[1] > 223)
+	return len(packet) >= RTPHeaderSize && packet[0]>>6 == rtpVersion && !IsRTCP(packet)
 }
 
 // RTPPayload returns packet without its header, contributing sources, extension and

@@ -2,8 +2,10 @@ package traffic
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
@@ -83,5 +85,30 @@ func TestOtherPayloadsAreNotTakenForRTP(t *testing.T) {
 	}
 	if random.confirmed || constant.confirmed {
 		t.Errorf("random %v, constant %v", random.confirmed, constant.confirmed)
+	}
+}
+
+func TestOnlyTheSamePacketSoonAfterIsADuplicate(t *testing.T) {
+	var d Duplicates
+	start, packet := time.Now(), AppendRTPHeader(nil, 1, 0, 7)
+	for i, step := range []struct {
+		second        time.Duration
+		source, group netip.Addr
+		payload       string
+		want          bool
+	}{
+		{0, source, group, "a", false}, {0, source, group, "a", true},
+		{0, source, group, "b", false}, {0, source.Next(), group, "a", false}, {0, source, group.Next(), "a", false},
+		{2, source, group, "a", true}, {4, source, group, "a", false}, {60, source, group, "a", false},
+	} {
+		if got := d.Seen(start.Add(step.second*time.Second), step.source, step.group, append(packet, step.payload...)); got != step.want {
+			t.Errorf("step %d: got %v", i, got)
+		}
+	}
+	for n := range uint32(5 * generationSize) {
+		d.Seen(start.Add(time.Minute), source, group, AppendRTPHeader(nil, 0, n, 7))
+	}
+	if held := len(d.current) + len(d.previous); held > 2*generationSize {
+		t.Errorf("%d packets are remembered", held)
 	}
 }

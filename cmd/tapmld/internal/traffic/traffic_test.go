@@ -49,8 +49,8 @@ func udp(port uint16, payload []byte) []byte {
 // newMeter returns a meter on a clock that the test sets.
 func newMeter() (*Meter, *channel.Endpoint, *counter, *time.Duration) {
 	link, through, now := channel.New(0, 1500, ""), new(counter), new(time.Duration)
-	meter := NewMeter(link, 100)
-	meter.now = func() time.Duration { return *now }
+	meter := NewMeter(link, NewFlowBudget(100))
+	meter.budget.now = func() time.Duration { return *now }
 	meter.Attach(through)
 	return meter, link, through, now
 }
@@ -96,7 +96,7 @@ func TestTheRateIsThePresentOne(t *testing.T) {
 
 func TestAFloodOfSourcesIsBoundedAndSparesALiveFlow(t *testing.T) {
 	link := channel.New(0, 1500, "")
-	meter := NewMeter(link, 100)
+	meter := NewMeter(link, NewFlowBudget(100))
 	meter.Attach(new(counter))
 	for i, noise := 0, source.Next(); i < 10_000; i, noise = i+1, noise.Next() {
 		inject(link, source, group, 17, udp(5001, nil))
@@ -165,7 +165,7 @@ func (sharedLink) SharesMAC() bool { return true }
 
 func TestWrappersPassOnWhatAHostLooksFor(t *testing.T) {
 	for _, link := range []stack.LinkEndpoint{sharedLink{}, channel.New(0, 1500, "")} {
-		wrapped, _ := new(Capture).Wrap("tap0", NewMeter(link, 1)).(interface {
+		wrapped, _ := new(Capture).Wrap("tap0", NewMeter(link, NewFlowBudget(1))).(interface {
 			OnLinkUp(func())
 			SharesMAC() bool
 		})
@@ -173,6 +173,18 @@ func TestWrappersPassOnWhatAHostLooksFor(t *testing.T) {
 		wrapped.OnLinkUp(func() { called = true })
 		if _, want := link.(sharedLink); called != want || wrapped.SharesMAC() != want {
 			t.Errorf("%T: called %v, shares %v", link, called, wrapped.SharesMAC())
+		}
+	}
+}
+
+func TestOnlyAPcapFileHoldsIPv4(t *testing.T) {
+	for format, want := range map[Format]bool{PCAP: true, PCAPNG: false} {
+		var file bytes.Buffer
+		capture, spool := newCapture(t, &file, nil)
+		capture.format = format
+		(&capturedLink{capture: capture}).record(inbound, header.IPv4ProtocolNumber, packet(source, group, 17, []byte("payload")))
+		if err := spool.Close(); err != nil || bytes.Contains(file.Bytes(), []byte("payload")) != want {
+			t.Errorf("format %d: % x (%v)", format, file.Bytes(), err)
 		}
 	}
 }

@@ -1,0 +1,82 @@
+package report
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
+	"github.com/tapmld/tapmld/mldproto"
+)
+
+// The findings of this file may be just what the operator means, or the chatter that every
+// network has. So none of them hides a fault.
+
+func (q inquiry) localProgram(l control.ProxyLink) *finding {
+	for _, g := range l.Groups {
+		if g.Local && (q.only != nil || isStream(g) && !q.staysHome(g.Group, netip.Addr{})) {
+			return &finding{fmt.Sprintf("A program on this machine has joined %v on %s, and gets nothing from the proxy", g.Group, l.Name), cause{
+				"the machine does not hear what the proxy sends on one of its interfaces",
+				"add --serve-local, and have the program join without naming an interface",
+			}}
+		}
+	}
+	return nil
+}
+
+func (q inquiry) unreflected(l control.ProxyLink) *finding {
+	if l.Router == nil {
+		return nil
+	}
+	var groups []netip.Addr
+	for _, g := range l.Router.Groups {
+		if group := g.Group.Group; group.IsLinkLocalMulticast() && !isOwnGroup(group) && !q.wanted[group] {
+			groups = append(groups, group)
+		}
+	}
+	if len(groups) == 0 {
+		return nil
+	}
+	return &finding{fmt.Sprintf("%s has joined %s, which the proxy does not carry", l.Name, list(page{}, groups)), cause{
+		"a group of link scope stays on its link unless it is reflected",
+		fmt.Sprintf("to copy it between the links, add --reflect %v", groups[0]),
+	}}
+}
+
+// unaskedPacket tells of packets that only the upstream link would have got.
+func (q inquiry) unaskedPacket(l control.ProxyLink) *finding {
+	d := q.recentLastDrop(l)
+	if d == nil || q.only != nil || q.TAP == "" || l.Role == control.RoleUpstream || q.isMissed(*d, l) || d.Reason == string(mldproto.ProxyDenied) {
+		return nil
+	}
+	if q.wanted[d.Group] && q.staysHome(d.Group, d.Source) {
+		return nil
+	}
+	return droppedOnArrival(*d, l)
+}
+
+func (q inquiry) policyDrops(l control.ProxyLink) *finding {
+	if q.only != nil || !q.droppedLately(l, mldproto.ProxyDenied) {
+		return nil
+	}
+	return &finding{"Some packets do not cross " + l.Name, explain(string(mldproto.ProxyDenied), l)}
+}
+
+func (q inquiry) olderQuerier(l control.ProxyLink) *finding {
+	if l.OlderQuerier == nil || !q.concerns(l) {
+		return nil
+	}
+	return &finding{"Hosts on " + l.Name + " cannot join by source", cause{
+		fmt.Sprintf("%v is an MLDv1 querier there, so they fall back to MLDv1", l.OlderQuerier.Source),
+		"turn that querier off, or set it to MLDv2; on a Linux bridge, that is mcast_mld_version 2",
+	}}
+}
+
+// expectsTraffic reports whether any link waits for a stream that can come from outside.
+func (q inquiry) expectsTraffic() bool {
+	return slices.ContainsFunc(q.Proxy.Links, func(l control.ProxyLink) bool {
+		return slices.ContainsFunc(l.Groups, func(g control.ProxyGroup) bool {
+			return isStream(g) && (l.ForwardedRate > 0 && q.only == nil || !q.staysHome(g.Group, netip.Addr{}))
+		})
+	})
+}
