@@ -31,6 +31,7 @@ type layout struct {
 
 // rule is one use of a flag.
 type rule struct {
+	flag   string
 	link   string // empty if none was named
 	reach  reach
 	change change
@@ -109,11 +110,11 @@ func (l layout) parseRule(s setting, text string) (r rule, err error) {
 		return r, fmt.Errorf("%q is not one of the links, which are %s", link, strings.Join(l.names, ", "))
 	case s.reach == downstreamLinks && slices.Contains(l.upstream, link):
 		return r, fmt.Errorf("it is for downstream links, and %s is the upstream one", link)
-	case s.reach == devices && link == peersLink && l.hasHub:
+	case s.reach == devices && link == peersLink && l.hasHub && s.flag != "wait":
 		return r, fmt.Errorf("it is for devices, and not for %s", link)
 	}
 	c, err := s.parse(value, link, l.options)
-	return rule{link, s.reach, c}, err
+	return rule{s.flag, link, s.reach, c}, err
 }
 
 // cutLink splits [LINK=]VALUE. A device's name may have an equals sign, and so may a URL.

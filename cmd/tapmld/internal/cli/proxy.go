@@ -21,6 +21,7 @@ type proxyFlags struct {
 	config               proxy.Config
 	service              serviceFlags
 	policy               policyFlags
+	rules                policy // what policy resolves to
 	hub                  hubFlags
 	upstream, downstream []string
 	reflect, ssmMap      []string
@@ -51,7 +52,8 @@ With no LINK, it is for every downstream link and peer.
 
 ` + channelHelp + ` CHANNELS may also be [SOURCE@]GROUP/LENGTH. Ports do not matter to a proxy.
 
-SIGINT and SIGTERM send the leaves and exit.`,
+SIGINT and SIGTERM send the leaves and exit. SIGHUP reopens --pcap, and takes the
+links, the policy and the allowed peers from --config again.`,
 		Example: `  tapmld proxy --upstream eth0 --downstream eth1 --downstream tap0
   tapmld proxy --upstream eth0 --downstream eth1 --allow-channel ff3e::/96 --max-groups eth1=4 --fast-leave
   tapmld proxy --upstream eth0 --downstream eth1 --ssm-map 2001:db8::a@ff3e::/96
@@ -64,7 +66,7 @@ SIGINT and SIGTERM send the leaves and exit.`,
 		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	return configurable(cmd, func() *proxyFlags { return new(proxyFlags) }, func(first loaded[*proxyFlags], _ *loader[*proxyFlags]) error {
+	return configurable(cmd, func() *proxyFlags { return new(proxyFlags) }, func(first loaded[*proxyFlags], l *loader[*proxyFlags]) error {
 		f := first.flags
 		return f.service.run(cmd, func(c service.Config) error {
 			for _, name := range idleFlags {
@@ -72,7 +74,7 @@ SIGINT and SIGTERM send the leaves and exit.`,
 					c.Log.Warn("--" + name + " has no effect on a proxy")
 				}
 			}
-			f.config.Config = c
+			f.config.Config, f.config.Reread = c, rereadProxy(first, l)
 			return proxy.Run(cmd.Context(), f.config)
 		})
 	})
@@ -101,10 +103,7 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if f.config.Hub, err = f.hub.resolve(cmd.Flags()); err != nil {
 		return err
 	}
-	names := slices.Concat(f.upstream, f.downstream)
-	if f.config.Hub != nil {
-		names = append(names, peersLink)
-	}
+	names := f.links()
 	if err := cmp.Or(f.checkLinks(names), checkPositive(cmd.Flags()), checkDistinct(nil, f.service.files()...), f.service.resolve(cmd)); err != nil {
 		return err
 	}
@@ -129,6 +128,15 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	return f.resolveLinks(names, *router)
 }
 
+// links returns the names of all links, the upstream one first.
+func (f *proxyFlags) links() []string {
+	names := slices.Concat(f.upstream, f.downstream)
+	if f.config.Hub != nil {
+		names = append(names, peersLink)
+	}
+	return names
+}
+
 // heapLimit is the budget, unless the process needs more than that for itself. It is zero
 // where the budget follows a table's limits.
 func (f *proxyFlags) heapLimit() int64 {
@@ -146,19 +154,20 @@ func (f *proxyFlags) resolveLinks(names []string, router mldproto.RouterOptions)
 	if err != nil {
 		return err
 	}
+	f.rules = policy
 	for i, name := range names {
 		var d proxy.LinkConfig
 		if d.SkipDAD, d.Proxy.Upstream = f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
 			d.Proxy.Router = router
 		}
 		if policy.apply(name, &d); hub != nil && name == peersLink {
-			hub.Link = d.LinkOptions
+			hub.Link, hub.Wait = d.LinkOptions, d.Wait
 		} else {
 			d.Name = name
 			f.config.Devices = append(f.config.Devices, d)
 		}
 	}
-	return nil
+	return cmp.Or(checkDevices("upstream", f.upstream...), checkDevices("downstream", f.downstream...))
 }
 
 func (f *proxyFlags) checkLinks(names []string) error {

@@ -38,7 +38,8 @@ control socket appears once it is ready.
 
 ` + channelHelp + `
 
-SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
+SIGINT and SIGTERM send the leaves and exit. SIGHUP reopens the output files, and
+reads the joins of --config and of the join files again.`,
 		Example: `  tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
   tapmld run --interface eth0 --join-file channels.m3u --output-dir recordings
   tapmld run --tap tap0 --bridge br0 --addr 2001:db8::2/64 --join ff05::1:0+1000
@@ -47,10 +48,10 @@ SIGINT and SIGTERM send the leaves and exit. SIGHUP reloads the join files.`,
 		Args:              noArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	return configurable(cmd, func() *runFlags { return new(runFlags) }, func(first loaded[*runFlags], _ *loader[*runFlags]) error {
+	return configurable(cmd, func() *runFlags { return new(runFlags) }, func(first loaded[*runFlags], l *loader[*runFlags]) error {
 		f := first.flags
 		return f.service.run(cmd, func(c service.Config) error {
-			f.config.Config = c
+			f.config.Config, f.config.Reread = c, rereadRun(first, l)
 			return host.Run(cmd.Context(), f.config)
 		})
 	})
@@ -60,6 +61,7 @@ func (f *runFlags) register(cmd *cobra.Command) {
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
 	f.link.register(cmd)
+	flags.BoolVar(&c.Wait, "wait", false, "wait for the device, or for the address of --local, to appear")
 	flags.StringArrayVar(&f.addresses, "addr", nil, "add the address `ADDR/LEN`; a link-local one replaces the generated one")
 	flags.BoolVar(&c.Host.SkipDAD, "skip-dad", false, "use the addresses without duplicate address detection")
 	flags.StringArrayVar(&f.channels, "join", nil, "join `CHANNEL`; joins of one group add up")
@@ -76,6 +78,9 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	c := &f.config
 	if c.Link, err = f.link.resolve(cmd.Flags()); err != nil {
 		return err
+	}
+	if c.Wait && f.link.peer.hub == "" {
+		c.Link = c.Link.Existing()
 	}
 	c.JoinFiles = slices.DeleteFunc(c.JoinFiles, func(path string) bool { return path == "" })
 	written := append(f.service.files(), namedFile{"output", c.Output}, namedFile{"output-dir", c.OutputDir})
@@ -125,6 +130,9 @@ func (f *linkFlags) resolve(flags *pflag.FlagSet) (service.EndpointSpec, error) 
 		return f.peer.resolve()
 	}
 	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu", "asymmetric-routes"); err != nil {
+		return service.EndpointSpec{}, err
+	}
+	if err := cmp.Or(checkMeant("tap", f.tap), checkMeant("interface", f.iface)); err != nil {
 		return service.EndpointSpec{}, err
 	}
 	mac, err := parseMAC(f.mac)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -76,6 +77,7 @@ func (f *serviceFlags) run(cmd *cobra.Command, start func(service.Config) error)
 	for _, name := range f.repeated() {
 		c.Log.Warn("--" + name + " is given more than once, and only its last value is used")
 	}
+	debug.SetTraceback("crash") // Go would exit with 2, which a service manager takes for wrong usage.
 	reload := make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
 	defer signal.Stop(reload)

@@ -45,7 +45,7 @@ var settings = [...]setting{
 	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, false, parseLinkAddress},
 	{"mac", "use the address `LINK=MAC` on a device", devices, false, parseLinkMAC},
 	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, false, parseBridge},
-	{"wait", "wait for a missing device to appear, and make no TAP device in its place", devices, true, always(func(d *proxy.LinkConfig) { d.Wait = true })},
+	{"wait", "wait for a missing device or VPN address to appear, and make no TAP device", devices, true, always(func(d *proxy.LinkConfig) { d.Wait = true })},
 }
 
 func always(c change) func(string, string, stack.GatewayOptions) (change, error) {

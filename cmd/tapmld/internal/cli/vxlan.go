@@ -115,8 +115,21 @@ func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *proxy.HubConfig, err error)
 	} else if len(h.Allow) == 0 {
 		return nil, errors.New("a hub hears only the peers that --allow names; give their prefix, such as --allow 10.0.0.0/24")
 	}
+	if n := countSingle(h.Allow); n > f.maxPeers && f.maxPeers > 0 {
+		return nil, fmt.Errorf("--allow names %d single addresses, each of which is always a peer; that is more than --max-peers", n)
+	}
 	h.Options, err = f.tunnel.resolve()
 	return h, err
+}
+
+func countSingle(prefixes []netip.Prefix) int {
+	single := map[netip.Prefix]bool{}
+	for _, p := range prefixes {
+		if p.IsSingleIP() {
+			single[p] = true
+		}
+	}
+	return len(single)
 }
 
 // parseEndpoint reads ADDR[:PORT], where :PORT alone stands for every address.

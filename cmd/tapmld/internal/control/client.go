@@ -28,10 +28,14 @@ func NewClient(path string) (*Client, error) {
 			return nil, err
 		}
 	}
+	return clientAt(path), nil
+}
+
+func clientAt(path string) *Client {
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", asFile(path))
 	}
-	return &Client{path, &http.Client{Transport: &http.Transport{DialContext: dial, ResponseHeaderTimeout: patience, DisableKeepAlives: true}}}, nil
+	return &Client{path, &http.Client{Transport: &http.Transport{DialContext: dial, ResponseHeaderTimeout: patience, DisableKeepAlives: true}}}
 }
 
 // Status returns the instance's state.

@@ -20,6 +20,9 @@ const (
 	maxPath = 103
 )
 
+// ErrInUse is for a path at which another instance listens.
+var ErrInUse = errors.New("in use")
+
 // DefaultPath returns the socket's path for an instance on the named link, and
 // makes its directory.
 func DefaultPath(link string) (string, error) {
@@ -55,7 +58,7 @@ func discover(dirs []string) (string, error) {
 	case 1:
 		return live[0], nil
 	default:
-		return "", fmt.Errorf("%d instances are running; choose with --control: %s", len(live), strings.Join(live, ", "))
+		return "", fmt.Errorf("%d instances are running; choose with --control: %s", len(live), introduce(live))
 	}
 }
 
@@ -100,7 +103,7 @@ func Vacate(path string) error {
 	case info.Mode().Type() != fs.ModeSocket:
 		return fmt.Errorf("%s exists and is not a socket; give --control another path", path)
 	case !isRefused(knock(path)):
-		return fmt.Errorf("the control socket %s is in use; stop that instance, or give --control another path", path)
+		return fmt.Errorf("the control socket %s is %w; stop that instance, or give --control another path", path, ErrInUse)
 	}
 	return os.Remove(path)
 }

@@ -63,6 +63,7 @@ type LinkState struct {
 
 // The kinds of [Problem] that keep a link from carrying anything.
 const (
+	ProblemNoAddress = "no_address"
 	ProblemNoDevice  = "no_device"
 	ProblemBadDevice = "bad_device"
 	ProblemLinkDown  = "link_down"

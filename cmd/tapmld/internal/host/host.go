@@ -22,6 +22,7 @@ type Config struct {
 	Host     stack.Options
 	Router   *mldproto.RouterOptions // nil for none
 	MaxFlows int
+	Wait     bool // for the link's device or address to appear
 
 	Ports     []uint16 // at least one
 	MaxJoins  int
@@ -31,11 +32,15 @@ type Config struct {
 
 	Output    string // a path, or traffic.Standard; empty for none
 	OutputDir string
+
+	// Reread, unless it is nil, returns the Config as it is now. Only the joins differ.
+	Reread func() (Config, error)
 }
 
 // Run runs an instance until ctx ends, which is no error, or until it fails.
 // Either way it sends its leaves.
 func Run(ctx context.Context, config Config) error {
+	config.OneOfSeveral = true
 	return service.Run(ctx, config.Config, config.start)
 }
 
@@ -63,7 +68,7 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 		return nil, err
 	}
 
-	link, err := c.Link.Open()
+	link, err := c.openLink(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -86,12 +91,19 @@ func (c Config) start(ctx context.Context, p *service.Process) (service.Instance
 
 	sockets.attach(in.host, in.output)
 	p.AtExit(func() { sockets.finish(c.Log) })
-	in.sender, in.joiner = &sender{host: in.host, rules: rules}, &joiner{sockets: sockets, planner: planner, log: c.Log}
-	if _, err := in.follow(plan); err != nil {
+	in.sender, in.joiner = &sender{host: in.host, rules: rules}, &joiner{sockets: sockets, reread: c.Reread, log: c.Log}
+	if _, err := in.follow(planner, plan); err != nil {
 		return nil, err
 	}
 	p.Watch(in.overflowProblem)
 	return in, nil
+}
+
+func (c Config) openLink(ctx context.Context) (service.Endpoint, error) {
+	if c.Wait {
+		return c.Link.Await(ctx, c.Log)
+	}
+	return c.Link.Open()
 }
 
 func (in *instance) startHost(ctx context.Context, c Config, p *service.Process) (err error) {

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/mldproto"
 )
 
@@ -17,39 +19,49 @@ import (
 type joiner struct {
 	sockets *sockets
 	planner *planner
+	reread  func() (Config, error) // nil for none
 	log     *slog.Logger
 	planned int                         // the groups of the last plan
 	names   atomic.Pointer[joins.Names] // of its channels
 }
 
 // Reload implements service.Instance.
-func (j *joiner) Reload() {
-	if len(j.planner.files) == 0 {
-		j.log.Warn("nothing to reload, as no --join-file is a regular file")
-		return
+func (j *joiner) Reload(context.Context) error {
+	next := *j.planner
+	if j.reread != nil {
+		c, err := j.reread()
+		if err != nil {
+			return err
+		}
+		if err := next.replaceInputs(c); err != nil {
+			return err
+		}
+	} else if len(next.files) == 0 {
+		return service.ErrNothingToRead
 	}
-	var e effect
-	before := j.planned
-	plan, err := j.planner.plan()
-	if err == nil {
-		e, err = j.follow(plan)
-	}
+	plan, err := next.plan()
 	if err != nil {
-		j.log.Error("the reload failed, and nothing has changed", "error", err)
-		return
+		return err
 	}
-	j.log.Info("reloaded", "file", strings.Join(j.planner.files, ", "), "joined", e.joined, "left", e.left, "changed", e.changed)
-	if e.left > 0 && (e.left == before || j.planner.filesAreEmpty) {
+	before := j.planned
+	e, err := j.follow(&next, plan)
+	if err != nil {
+		return err
+	}
+	j.log.Info("reloaded", "file", strings.Join(next.files, ", "), "joined", e.joined, "left", e.left, "changed", e.changed)
+	if e.left > 0 && len(next.files) > 0 && (e.left == before || next.filesAreEmpty) {
 		j.log.Warn("the reload left all groups that the join files had", "hint", "check whether they were emptied or cut short by mistake")
 	}
+	return nil
 }
 
-func (j *joiner) follow(plan joins.Plan) (effect, error) {
+// follow keeps the planner if its plan is taken.
+func (j *joiner) follow(p *planner, plan joins.Plan) (effect, error) {
 	e, err := j.sockets.replacePlan(plan)
 	if err == nil {
-		names := j.planner.names
+		names := p.names
 		j.names.Store(&names)
-		j.planned = plan.Groups()
+		j.planner, j.planned = p, plan.Groups()
 		j.warn(e)
 	}
 	return e, err

@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"slices"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins/table"
@@ -14,9 +15,11 @@ import (
 
 // planner adds up the channels of the command line and of the join files.
 type planner struct {
-	fixed *joins.List // from flags, and from pipes, which can be read only once
-	files []string    // those that each plan reads again
-	log   *slog.Logger
+	channels []joins.Channel // of --join
+	pipes    []string        // the join files that can be read only once
+	piped    *joins.List     // what those held
+	files    []string        // those that each plan reads again
+	log      *slog.Logger
 
 	filesAreEmpty bool        // they added nothing to the last plan
 	names         joins.Names // of the last plan's channels
@@ -25,9 +28,9 @@ type planner struct {
 // newPlanner returns the first plan too. A pipe may never end, so it gives up when
 // ctx does.
 func newPlanner(ctx context.Context, c Config, rules joins.Rules) (*planner, joins.Plan, error) {
-	p := &planner{fixed: joins.NewList(rules), log: c.Log}
+	p := &planner{piped: joins.NewList(rules), log: c.Log}
 	read := make(chan error, 1)
-	go func() { read <- p.readFixed(c) }()
+	go func() { read <- p.readPipes(c) }()
 	select {
 	case <-ctx.Done():
 		return nil, nil, ctx.Err()
@@ -43,20 +46,18 @@ func newPlanner(ctx context.Context, c Config, rules joins.Rules) (*planner, joi
 	return p, plan, err
 }
 
-func (p *planner) readFixed(c Config) error {
-	for _, channel := range c.Channels {
-		if err := p.fixed.Add(channel); err != nil {
-			return fmt.Errorf("--join: %w", err)
-		}
-	}
+func (p *planner) readPipes(c Config) error {
+	p.channels = c.Channels
 	for _, path := range c.JoinFiles {
-		var err error
-		if path == traffic.Standard {
-			err = p.read(p.fixed, "standard input", c.Stdin)
-		} else if info, statErr := os.Stat(path); statErr == nil && !info.Mode().IsRegular() {
-			err = p.readFile(p.fixed, path)
-		} else {
+		if !isPipe(path) {
 			p.files = append(p.files, path)
+			continue
+		}
+		var err error
+		if p.pipes = append(p.pipes, path); path == traffic.Standard {
+			err = p.read(p.piped, "standard input", c.Stdin)
+		} else {
+			err = p.readFile(p.piped, path)
 		}
 		if err != nil {
 			return err
@@ -65,14 +66,37 @@ func (p *planner) readFixed(c Config) error {
 	return nil
 }
 
+func isPipe(path string) bool {
+	info, err := os.Stat(path)
+	return path == traffic.Standard || err == nil && !info.Mode().IsRegular()
+}
+
+// replaceInputs takes the channels and the files of c.
+func (p *planner) replaceInputs(c Config) error {
+	p.channels = c.Channels
+	p.files = slices.DeleteFunc(slices.Clone(c.JoinFiles), func(path string) bool { return slices.Contains(p.pipes, path) })
+	for _, path := range slices.Concat(p.pipes, p.files) {
+		if !slices.Contains(c.JoinFiles, path) || !slices.Contains(p.pipes, path) && isPipe(path) {
+			return fmt.Errorf("--join-file %s is not a regular file, so adding or removing it needs a restart", path)
+		}
+	}
+	return nil
+}
+
 func (p *planner) plan() (joins.Plan, error) {
-	list := p.fixed.Clone()
+	list := p.piped.Clone()
+	for _, channel := range p.channels {
+		if err := list.Add(channel); err != nil {
+			return nil, fmt.Errorf("--join: %w", err)
+		}
+	}
+	withoutFiles := list.Channels()
 	for _, path := range p.files {
 		if err := p.readFile(list, path); err != nil {
 			return nil, err
 		}
 	}
-	p.filesAreEmpty, p.names = list.Channels() == p.fixed.Channels(), list.Names()
+	p.filesAreEmpty, p.names = list.Channels() == withoutFiles, list.Names()
 	return list.Plan()
 }
 

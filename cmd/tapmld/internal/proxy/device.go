@@ -3,19 +3,20 @@ package proxy
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
+	"net"
+	"sync"
 	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+	"github.com/tapmld/tapmld/mldproto"
 	"github.com/tapmld/tapmld/stack"
 	"github.com/tapmld/tapmld/tapdev"
 )
 
-// lookInterval is how often a device that is missing is looked for.
-const lookInterval = 250 * time.Millisecond
+// nameInterval is how often a device is checked to still have its link's name.
+const nameInterval = time.Second
 
 // LinkConfig is the settings of a link. Open and Wait are for a TAP device or an interface.
 type LinkConfig struct {
@@ -31,102 +32,134 @@ func (c LinkConfig) role() string {
 	return control.RoleDownstream
 }
 
-// startDevices opens every device before it sends on any, and waits for their addresses.
-func (in *instance) startDevices(ctx context.Context, configs []LinkConfig) error {
-	var devices []service.Endpoint
-	for _, c := range configs {
-		device, err := in.openFirst(c)
-		if err != nil {
-			for _, opened := range devices {
-				if opened != nil {
-					opened.Close()
-				}
-			}
-			return err
-		}
-		devices = append(devices, device)
-	}
-	ready := make(chan error, len(configs))
-	for i, c := range configs {
-		l := in.links.add(c.Name, c.role())
-		in.process.Watch(l.problem)
-		in.process.Go(func() { in.runDevice(ctx, l, c, devices[i], ready) })
-	}
-	for range configs {
-		if err := <-ready; err != nil {
-			return err
-		}
-	}
-	return nil
+// opened is an open device, or if it is zero, one that is waited for.
+type opened struct {
+	service.Endpoint
+	index int // the system's number for it
 }
 
-// openFirst returns nil for a device that is waited for. It is the only step that makes
-// a device. Later, one of ours would take the name from a device that is coming back.
-func (in *instance) openFirst(c LinkConfig) (service.Endpoint, error) {
-	exists, _, _ := tapdev.IsTAP(c.Name) // Opening it gives the same error.
-	device, err := service.OpenDevice(c.Name, c.Open, !c.Wait)
-	switch {
-	case errors.Is(err, service.ErrAbsent):
-		return nil, nil
-	case !exists && errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("%w; if %s is yet to appear, add --wait", err, c.Name)
-	case !exists && err == nil:
-		in.log.Info("made a TAP device, as there was no device of this name", "link", c.Name)
+// open makes a TAP device only if it may.
+func (c LinkConfig) open(mayMake bool) (opened, error) {
+	index := deviceIndex(c.Name)
+	endpoint, err := service.OpenDevice(c.Name, c.Open, mayMake)
+	if err != nil {
+		return opened{}, err
+	} else if index == 0 {
+		index = deviceIndex(c.Name)
 	}
-	return device, err
+	return opened{endpoint, index}, nil
 }
 
-// runDevice has a device be a link whenever it exists. It tells once how the start went,
-// and goes on until ctx ends. It leaves the last NIC to the gateway, which sends the
-// leaves on all links together.
-func (in *instance) runDevice(ctx context.Context, l *link, c LinkConfig, device service.Endpoint, ready chan<- error) {
-	if device != nil {
-		err := in.attachDevice(l, c, device)
-		if err == nil {
-			err = service.AwaitAddresses(ctx, device, l.currentNIC().WaitReady)
-		}
-		if err != nil {
-			ready <- fmt.Errorf("%s: %w", c.Name, err)
-			return
+// device has a link be whatever device has its name.
+type device struct {
+	in   *instance
+	link *link
+	stop context.CancelFunc
+	done chan struct{} // closed when run has returned
+
+	mu     sync.Mutex // held to give the link a NIC, so that it misses no update
+	config LinkConfig
+}
+
+// run tells once how the start went, and goes on until ctx ends. It leaves the last NIC
+// in the gateway, which at the end sends the leaves on all links together.
+func (d *device) run(ctx context.Context, o opened, ready chan<- error) {
+	defer close(d.done)
+	var err error
+	if o.Endpoint != nil {
+		if err = d.attach(o); err == nil {
+			err = service.AwaitAddresses(ctx, o, d.link.currentNIC().WaitReady)
 		}
 	}
-	ready <- nil
-	if device == nil {
-		device = in.awaitDevice(ctx, l, c)
+	if ready <- err; err != nil {
+		return
 	}
-	for ; device != nil; device = in.awaitDevice(ctx, l, c) {
+	if o.Endpoint == nil {
+		o = d.await(ctx)
+	}
+	for ; o.Endpoint != nil && d.awaitLoss(ctx, o); o = d.await(ctx) {
+		d.detach()
+	}
+}
+
+// awaitLoss waits until the device is gone or has another name. It returns false if ctx
+// ends first.
+func (d *device) awaitLoss(ctx context.Context, o opened) bool {
+	tick := time.NewTicker(nameInterval)
+	defer tick.Stop()
+	for {
 		select {
 		case <-ctx.Done():
-			return
-		case <-device.Done():
+			return false
+		case <-o.Done():
+			return true
+		case <-tick.C:
+			if o.index != 0 && hasLostName(d.link.name, o.index) {
+				d.in.log.Info("the device no longer has the link's name, and is let go", "link", d.link.name)
+				return true
+			}
 		}
-		nic := l.currentNIC()
-		nic.Remove()
-		in.links.detach(nic)
 	}
 }
 
-// awaitDevice returns nil if ctx ends first.
-func (in *instance) awaitDevice(ctx context.Context, l *link, c LinkConfig) service.Endpoint {
-	for pause(ctx, lookInterval) {
-		device, err := service.OpenDevice(c.Name, c.Open, false)
+// await returns the zero value if ctx ends first. It makes no device, as that would take
+// the name from one that is coming back.
+func (d *device) await(ctx context.Context) opened {
+	for pause(ctx, service.LookInterval) {
+		o, err := d.currentConfig().open(false)
 		if err == nil {
-			err = in.attachDevice(l, c, device)
+			err = d.attach(o)
 		}
-		if l.setFailure(err); err == nil {
-			in.log.Info("the device has appeared, and is a link now", "link", c.Name)
-			return device
+		if d.link.setFailure(err); err == nil {
+			d.in.log.Info("the device has appeared, and is a link now", "link", d.link.name)
+			return o
 		}
 	}
+	return opened{}
+}
+
+func (d *device) currentConfig() LinkConfig {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.config
+}
+
+func (d *device) attach(o opened) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	meter := traffic.NewMeter(o.Endpoint, d.in.flows)
+	nic, err := d.in.gateway.AddLink(d.in.process.Capture(d.link.name, meter), d.config.LinkOptions)
+	if err == nil {
+		d.in.links.attach(d.link, nic, meter)
+	}
+	return err
+}
+
+func (d *device) detach() {
+	if nic := d.link.currentNIC(); nic != nil {
+		nic.Remove()
+		d.in.links.detach(nic)
+	}
+}
+
+// setPolicy is for the device that the link has now, and for those to come.
+func (d *device) setPolicy(options mldproto.ProxyLinkOptions) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	options.NonBlocking = d.config.Proxy.NonBlocking
+	if nic := d.link.currentNIC(); nic != nil {
+		if err := nic.Update(options); err != nil && !errors.Is(err, net.ErrClosed) {
+			return err
+		}
+	}
+	d.config.Proxy = options
 	return nil
 }
 
-func (in *instance) attachDevice(l *link, c LinkConfig, device service.Endpoint) error {
-	c.Proxy.NonBlocking = true
-	meter := traffic.NewMeter(device, in.flows)
-	nic, err := in.gateway.AddLink(in.process.Capture(c.Name, meter), c.LinkOptions)
-	if err == nil {
-		in.links.attach(l, nic, meter)
-	}
-	return err
+// remove sends the link's leaves, and takes it off the list.
+func (d *device) remove() {
+	d.stop()
+	<-d.done
+	d.detach()
+	d.in.links.remove(d.link)
 }

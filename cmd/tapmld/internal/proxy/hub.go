@@ -14,29 +14,28 @@ import (
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/traffic"
+	"github.com/tapmld/tapmld/stack"
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
 // HubConfig is where to listen for peers, and how to serve them. The hooks are left unset.
 type HubConfig struct {
 	Address netip.AddrPort
+	Wait    bool // for the machine to have the address
 	vxlan.HubOptions
 }
 
 // hub is a HubConfig that has started.
 type hub struct {
-	inner *vxlan.Hub
-	fixed control.Hub
+	address netip.AddrPort
 
-	mu    sync.Mutex
-	drops drops[string]
+	mu      sync.Mutex
+	options vxlan.HubOptions
+	inner   *vxlan.Hub // nil while the address is missing
+	drops   drops[string]
 }
 
 func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
-	conn, tunnel, err := service.ListenVXLAN(c.Address, c.Options)
-	if err != nil {
-		return nil, fmt.Errorf("--peers: %w", err)
-	}
 	var newest atomic.Pointer[traffic.Meter] // A hub wraps and adds one peer at a time.
 	// A socket's write can wait, so each peer keeps its queue, and no device is held up.
 	c.Wrap = func(peer netip.Addr, endpoint netstack.LinkEndpoint) netstack.LinkEndpoint {
@@ -50,28 +49,86 @@ func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
 	}
 	c.Removed = func(peer vxlan.Peer) {
 		if in.links.detach(peer.Link); ctx.Err() == nil {
-			in.log.Info("a peer has fallen silent, and is no link any more", "link", peer.Addr)
+			in.log.Info("a peer has fallen silent or is no longer allowed, and is no link any more", "link", peer.Addr)
 		}
 	}
-	h := &hub{fixed: control.Hub{Tunnel: tunnel, Allow: c.Allow, MaxPeers: c.MaxPeers}, drops: drops[string]{}}
-	if h.inner, err = vxlan.NewHub(in.gateway, conn, c.HubOptions); err != nil {
+	h := &hub{address: c.Address, options: c.HubOptions, drops: drops[string]{}}
+	inner, err := h.listen(in.gateway)
+	if err != nil && (!c.Wait || !errors.Is(err, service.ErrAbsent)) {
+		return nil, err
+	}
+	in.process.Watch(h.problem)
+	in.process.Go(func() {
+		for errors.Is(err, service.ErrAbsent) && pause(ctx, service.LookInterval) {
+			inner, err = h.listen(in.gateway)
+		}
+		if err != nil {
+			in.process.Fail(err)
+			return
+		}
+		defer inner.Close()
+		select {
+		case <-ctx.Done():
+		case <-inner.Done():
+			in.process.Fail(inner.Err())
+		}
+	})
+	return h, nil
+}
+
+func (h *hub) listen(gateway *stack.Gateway) (*vxlan.Hub, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	conn, _, err := service.ListenVXLAN(h.address, h.options.Options)
+	if err != nil {
+		return nil, fmt.Errorf("--peers: %w", err)
+	}
+	if h.inner, err = vxlan.NewHub(gateway, conn, h.options); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	in.process.AtExit(h.inner.Close)
-	go func() {
-		<-h.inner.Done()
-		in.process.Fail(h.inner.Err())
-	}()
-	return h, nil
+	return h.inner, nil
+}
+
+// update takes what [vxlan.Hub.Update] does.
+func (h *hub) update(next vxlan.HubOptions) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.inner != nil {
+		if err := h.inner.Update(next); err != nil {
+			return err
+		}
+	}
+	o := &h.options
+	o.Allow, o.MaxPeers, o.NoSearch, o.Link.Proxy = next.Allow, next.MaxPeers, next.NoSearch, next.Link.Proxy
+	return nil
+}
+
+func (h *hub) problem() *control.Problem {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.inner != nil {
+		return nil
+	}
+	return &control.Problem{
+		Kind: control.ProblemNoAddress,
+		Text: fmt.Sprintf("this machine does not have the address %v of --peers", h.address.Addr()),
+		Hint: "bring the VPN up; the hub starts as soon as the address appears",
+	}
 }
 
 // observe notes the times of drops, and returns all of the status but the number of peers.
 func (h *hub) observe() (*control.Hub, map[string]uint64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	s, c, now := h.fixed, h.inner.Counters(), time.Now()
+	var c vxlan.Counters
+	if h.inner != nil {
+		c = h.inner.Counters()
+	}
+	now, counters := time.Now(), control.NewTunnelCounters(c)
 	h.drops.observe(now, control.TunnelDrops(c))
-	counters := control.NewTunnelCounters(c)
-	s.Tunnel, s.Drops = s.With(c), h.drops.describe(now, control.TunnelDropped, counters)
-	return &s, counters
+	return &control.Hub{
+		Tunnel: control.Tunnel{Local: h.address, VNI: h.options.VNI}.With(c),
+		Allow:  h.options.Allow, MaxPeers: h.options.MaxPeers,
+		Drops: h.drops.describe(now, control.TunnelDropped, counters),
+	}, counters
 }

@@ -39,7 +39,11 @@ func (t *linkTable) add(name, role string) *link {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := &link{name: name, role: role, label: name, drops: drops[mldproto.ProxyReason]{}}
-	t.links = append(t.links, l)
+	if role == control.RoleUpstream {
+		t.links = slices.Insert(t.links, 0, l)
+	} else {
+		t.links = append(t.links, l)
+	}
 	if role == control.RolePeer && t.departed[name] == nil {
 		if len(t.departed) >= labelledPeers {
 			l.label = otherPeers
@@ -74,6 +78,15 @@ func (t *linkTable) detach(nic *stack.GatewayLink) {
 		t.links = slices.Delete(t.links, i, i+1)
 	}
 }
+
+// remove takes off the list a device that has no NIC.
+func (t *linkTable) remove(l *link) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.links = slices.DeleteFunc(t.links, func(other *link) bool { return other == l })
+}
+
+func (t *linkTable) problems() []*control.Problem { return control.Map(t.all(), (*link).problem) }
 
 func (t *linkTable) all() []*link {
 	t.mu.Lock()

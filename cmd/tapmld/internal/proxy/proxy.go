@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"os"
 	"runtime/debug"
+	"sync/atomic"
 	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
@@ -30,6 +31,10 @@ type Config struct {
 
 	// HeapLimit keeps garbage from doubling the budget. It is in bytes, or zero for none.
 	HeapLimit int64
+
+	// Reread, unless it is nil, has apply take the Config as it is now. Only the devices, the
+	// policy and the allowed peers differ, and a device that stays differs only in policy.
+	Reread func(apply func(Config) error) error
 }
 
 // Run runs a proxy until ctx ends, which is no error, or until it fails. Either way
@@ -43,13 +48,15 @@ func Run(ctx context.Context, config Config) error {
 
 // instance is a proxy that has started.
 type instance struct {
+	config    Config // the one in force; only a reload reads it, as it does devices
+	devices   map[string]*device
 	process   *service.Process
 	gateway   *stack.Gateway
 	links     *linkTable
 	hub       *hub // nil for none
 	rules     joins.Rules
 	flows     *traffic.FlowBudget
-	reflected []netip.Addr
+	reflected atomic.Pointer[[]netip.Addr]
 	log       *slog.Logger
 }
 
@@ -57,15 +64,17 @@ func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instan
 	if err := p.Claim(ctx, "proxy", traffic.PCAPNG); err != nil {
 		return nil, err
 	}
-	in := &instance{process: p, links: newLinkTable(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
-	in.flows, in.reflected = traffic.NewFlowBudget(c.MaxFlows), c.Gateway.Proxy.Reflect
+	in := &instance{config: c, devices: map[string]*device{}, process: p, links: newLinkTable(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
+	in.flows = traffic.NewFlowBudget(c.MaxFlows)
 	p.AtExit(in.links.endSubscriptions)
 	c.Gateway.MLD.Logger = c.Log
 	if in.gateway, err = stack.NewGateway(c.Gateway); err != nil {
 		return nil, err
 	}
 	p.AtExit(in.gateway.Close)
-	if err := in.startDevices(ctx, c.Devices); err != nil {
+	p.AtExit(in.awaitDevices)
+	p.WatchAll(in.links.problems)
+	if err := in.apply(ctx, c); err != nil {
 		return nil, err
 	}
 	if c.Hub != nil {
@@ -116,9 +125,6 @@ func (*instance) Send(request control.Send) (control.Sent, error) {
 	return control.Sent{}, fmt.Errorf("a proxy only forwards; start tapmld run on one of its links with a global --addr, and give that instance: tapmld send %v --hop-limit 8", request.Group)
 }
 
-// Reload implements service.Instance.
-func (in *instance) Reload() { in.log.Warn("nothing to reload, as a proxy reads no file") }
-
 // Summary implements service.Instance.
 func (in *instance) Summary() []slog.Attr {
 	names := map[string][]string{}
@@ -133,7 +139,7 @@ func (in *instance) Summary() []slog.Attr {
 		attrs = append(attrs, slog.Any("downstream", downstream))
 	}
 	if in.hub != nil {
-		attrs = append(attrs, slog.String("peers", in.hub.fixed.Local.String()))
+		attrs = append(attrs, slog.String("peers", in.hub.address.String()))
 	}
 	return attrs
 }

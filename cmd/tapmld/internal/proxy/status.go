@@ -81,7 +81,7 @@ func (in *instance) describeGroup(g mldproto.ProxyGroup) control.ProxyGroup {
 		Refused:   string(g.Refused),
 		Static:    g.Static,
 		SSM:       in.rules.IsSSM(g.Group),
-		Reflected: slices.Contains(in.reflected, g.Group),
+		Reflected: slices.Contains(*in.reflected.Load(), g.Group),
 	}
 }
 

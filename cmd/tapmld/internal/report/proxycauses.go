@@ -64,7 +64,7 @@ func (q inquiry) first(row func(control.ProxyLink) *finding) *finding {
 // diagnose returns the lines that end the report: any notes, and then the verdict.
 func (q inquiry) diagnose() string {
 	local, unasked, unreflected := q.first(q.localProgram), q.first(q.unaskedPacket), q.first(q.unreflected)
-	verdict := cmp.Or(q.first(q.deadLink), q.first(q.notQuerier), q.first(q.limitedJoin), q.first(q.unfitPacket), q.first(q.lostCopy),
+	verdict := cmp.Or(q.first(q.deadLink), q.waitingHub(), q.first(q.notQuerier), q.first(q.limitedJoin), q.first(q.unfitPacket), q.first(q.lostCopy),
 		q.first(q.ignoredJoin), q.silentChannel(false), q.first(q.deniedJoin), local, q.first(q.unconnected))
 	if q.only == nil || len(q.wanted) == 0 {
 		verdict = cmp.Or(verdict, refusedPeer(q.Proxy.Hub))
@@ -80,6 +80,15 @@ func (q inquiry) diagnose() string {
 		return withNotes(verdict.String(), notes...)
 	}
 	return withNotes(q.allIsWell(), notes...)
+}
+
+func (q inquiry) waitingHub() *finding {
+	for _, p := range q.Problems {
+		if p.Kind == control.ProblemNoAddress {
+			return &finding{"No peer is heard", cause{p.Text, p.Hint}}
+		}
+	}
+	return nil
 }
 
 func (q inquiry) allIsWell() string {

@@ -58,7 +58,7 @@ func OpenDevice(name string, options tapdev.Options, mayMake bool) (Endpoint, er
 	return TAP(name, options).Open()
 }
 
-// ErrAbsent comes from [OpenDevice].
+// ErrAbsent is for a device or an address that may yet appear.
 var ErrAbsent = errors.New("there is no such device")
 
 func deviceSpec(kind, name string, options tapdev.Options, open func(string, tapdev.Options) (*tapdev.Device, error)) EndpointSpec {

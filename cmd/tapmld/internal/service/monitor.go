@@ -14,15 +14,17 @@ import (
 // monitor asks what is wrong, so that no packet has to pay for telling.
 type monitor struct {
 	log    *slog.Logger
-	checks []func() *control.Problem // fixed once the instance has started
+	checks []func() []*control.Problem // fixed once the instance has started
 	logged []control.Problem
 }
 
 func (m *monitor) problems() []control.Problem {
 	problems := []control.Problem{}
 	for _, check := range m.checks {
-		if p := check(); p != nil {
-			problems = append(problems, *p)
+		for _, p := range check() {
+			if p != nil {
+				problems = append(problems, *p)
+			}
 		}
 	}
 	return problems

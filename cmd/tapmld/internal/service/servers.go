@@ -20,9 +20,10 @@ type servers struct {
 	life *Lifetime
 	log  *slog.Logger
 
-	path    string
-	control *http.Server // nil until serve
-	metrics net.Listener // nil if metrics are off
+	path     string
+	numbered bool         // if path is in use, the next free one will do
+	control  *http.Server // nil until serve
+	metrics  net.Listener // nil if metrics are off
 }
 
 func (s *servers) claim(ctx context.Context, config Config, name string) (err error) {
@@ -31,7 +32,8 @@ func (s *servers) claim(ctx context.Context, config Config, name string) (err er
 			return err
 		}
 	}
-	if err := control.Vacate(s.path); err != nil {
+	s.numbered = config.OneOfSeveral && config.Control == ""
+	if err := control.Vacate(s.path); err != nil && (!s.numbered || !errors.Is(err, control.ErrInUse)) {
 		return err
 	}
 	// This comes after the end of all that starts later, so that clients of watch see the leaves.
@@ -48,8 +50,12 @@ func (s *servers) claim(ctx context.Context, config Config, name string) (err er
 }
 
 // listen makes the control socket appear. It is the first thing to go at the end.
-func (s *servers) listen(ctx context.Context) (net.Listener, error) {
-	listener, err := control.Open(ctx, s.path)
+func (s *servers) listen(ctx context.Context) (listener net.Listener, err error) {
+	if s.numbered {
+		listener, s.path, err = control.OpenNumbered(ctx, s.path)
+	} else {
+		listener, err = control.Open(ctx, s.path)
+	}
 	if err == nil {
 		s.life.AtExit(func() { _ = listener.Close() }) // Serve may have closed it.
 	}

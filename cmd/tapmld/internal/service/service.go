@@ -30,14 +30,17 @@ type Config struct {
 	Stdout  io.Writer
 	Reload  <-chan os.Signal
 	Log     *slog.Logger
+
+	// OneOfSeveral lets the instance run beside others that have its name.
+	OneOfSeveral bool
 }
 
 // Instance is a command's own work, once it has started.
 type Instance interface {
 	control.Instance
 
-	// Reload reads the configuration again, and logs the outcome.
-	Reload()
+	// Reload reads the configuration again, and logs what changed. If it fails, nothing has.
+	Reload(context.Context) error
 
 	// Summary is logged when the instance is ready.
 	Summary() []slog.Attr
@@ -50,8 +53,14 @@ type Process struct {
 	config  Config
 	monitor monitor
 	servers servers
-	spools  []*traffic.Spool
+	spools  []flagSpool
 	capture *traffic.Capture // nil without PCAP
+}
+
+// flagSpool is a spool with the flag that names its target.
+type flagSpool struct {
+	*traffic.Spool
+	flag string
 }
 
 // Run starts an instance and serves it until ctx ends, which is no error, or until
@@ -77,7 +86,7 @@ func Run(ctx context.Context, config Config, start func(context.Context, *Proces
 			case <-ctx.Done():
 				return nil
 			case <-config.Reload:
-				instance.Reload()
+				p.reload(ctx, instance)
 			case <-tick.C:
 			}
 		}
@@ -121,7 +130,7 @@ func (p *Process) Spool(flag string, target traffic.Target, limit int, failed fu
 		quit.Store(IsBrokenPipe(err) && !p.isEnding())
 		failed(err)
 	})
-	p.spools = append(p.spools, spool)
+	p.spools = append(p.spools, flagSpool{spool, flag})
 	p.Watch(func() *control.Problem { return spoolProblem(flag, spool.Err()) })
 	p.AtExit(func() {
 		notice := time.AfterFunc(time.Second, func() {
@@ -138,6 +147,11 @@ func (p *Process) Spool(flag string, target traffic.Target, limit int, failed fu
 // Watch has check called every second and for each status. It returns a problem
 // for as long as that lasts, which is then logged once, and shown.
 func (p *Process) Watch(check func() *control.Problem) {
+	p.WatchAll(func() []*control.Problem { return []*control.Problem{check()} })
+}
+
+// WatchAll is Watch for things that come and go. It passes over a problem that is nil.
+func (p *Process) WatchAll(check func() []*control.Problem) {
 	p.monitor.checks = append(p.monitor.checks, check)
 }
 

@@ -15,13 +15,27 @@ type Capture struct {
 	format Format
 	missed atomic.Uint64
 
-	described uint32 // how many links the file has been told of; the spool's lock guards it
+	// The spool's lock guards these.
+	section   int    // how many files have come before this one
+	described uint32 // how many links this one has been told of
 }
 
 // NewCapture writes the file's header.
 func NewCapture(spool *Spool, format Format) *Capture {
 	spool.Put(format.header(), nil)
-	return &Capture{spool: spool, format: format}
+	c := &Capture{spool: spool, format: format}
+	spool.OnReopen(c.begin)
+	return c
+}
+
+// begin starts another file. One that is not empty can take a section of pcapng, but no
+// second header of pcap.
+func (c *Capture) begin(b []byte, isEmpty bool) []byte {
+	c.section, c.described = c.section+1, 0
+	if isEmpty || c.format == PCAPNG {
+		b = append(b, c.format.header()...)
+	}
+	return b
 }
 
 // Missed returns how many packets the capture lacks.
@@ -38,7 +52,10 @@ type capturedLink struct {
 	wrapper
 	capture *Capture
 	name    string
-	number  uint32 // in the file, from 1 up, once it has a packet there; the spool's lock guards it
+
+	// The spool's lock guards these.
+	section int    // the last in which it has had a packet
+	number  uint32 // there, from 1 up
 }
 
 func (l *capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
@@ -59,7 +76,8 @@ func (l *capturedLink) record(way direction, protocol tcpip.NetworkProtocolNumbe
 		if c.format == PCAP {
 			return appendRecord(b, pkt)
 		}
-		if l.number == 0 {
+		if l.number == 0 || l.section != c.section {
+			l.section = c.section
 			c.described++
 			b, l.number = appendInterfaceBlock(b, l.name), c.described
 		}

@@ -21,11 +21,14 @@ func OpenFile(path string, stdout io.Writer) (Target, error) {
 		return openPipe(path)
 	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	created := err == nil
 	if errors.Is(err, fs.ErrExist) {
 		f, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o666)
-		return file{File: f}, err
 	}
-	return file{File: f, created: true}, err
+	if err != nil {
+		return nil, err
+	}
+	return file{File: f, created: created}.locked()
 }
 
 // stream is a target that someone else opened, and will close.
@@ -38,11 +41,20 @@ func (stream) close(bool) error { return nil }
 type file struct {
 	*os.File
 	created bool
+	keep    bool // its contents
+}
+
+// locked keeps a command that is started twice from emptying its own recording.
+func (f file) locked() (Target, error) {
+	if !tryLock(f.File) {
+		return nil, errors.Join(errors.New("another instance is writing "+f.Name()), f.Close())
+	}
+	return f, nil
 }
 
 func (f file) commit(moved func()) (io.Writer, error) {
 	info, err := f.Stat()
-	if err == nil && info.Mode().IsRegular() {
+	if err == nil && info.Mode().IsRegular() && !f.keep {
 		err = f.Truncate(0)
 	}
 	return inPieces(f.File, moved), err

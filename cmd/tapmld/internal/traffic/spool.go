@@ -32,12 +32,14 @@ type Target interface {
 // has gathered at once, so a burst costs few system calls, and nothing is
 // ever held back for more to come.
 type Spool struct {
-	target Target
 	failed func(error)
 	ended  chan struct{}
 
 	mu              sync.Mutex
 	filled, emptied sync.Cond
+	target          Target    // only the spool's goroutine changes it
+	handover        *handover // nil unless the target is about to change
+	begin           func(b []byte, isEmpty bool) []byte
 	limit           int
 	pending         []byte
 	movedAt         time.Time // when the write began or last made progress; zero between writes
@@ -108,8 +110,17 @@ func (s *Spool) moved() {
 
 func (s *Spool) drain(w io.Writer) {
 	defer close(s.ended)
-	for batch := s.swap(nil); len(batch) > 0; batch = s.swap(batch) {
-		if _, err := w.Write(batch); err != nil {
+	for batch, h := s.swap(nil); len(batch) > 0 || h != nil; batch, h = s.swap(batch) {
+		var err error
+		rest := batch
+		if h != nil {
+			w, err = s.handOver(h, w, batch[:h.at])
+			rest = batch[h.at:]
+		}
+		if err == nil {
+			_, err = w.Write(rest)
+		}
+		if err != nil {
 			s.stop(err)
 			s.failed(err)
 			return
@@ -117,18 +128,18 @@ func (s *Spool) drain(w io.Writer) {
 	}
 }
 
-// swap trades a batch that has been written for the next, which is empty only
-// after Close.
-func (s *Spool) swap(written []byte) []byte {
+// swap trades a batch that has been written for the next, and any handover within
+// that. It returns neither only after Close.
+func (s *Spool) swap(written []byte) ([]byte, *handover) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.movedAt = (time.Time{}); len(s.pending) == 0 && !s.closed; {
+	for s.movedAt = (time.Time{}); len(s.pending) == 0 && s.handover == nil && !s.closed; {
 		s.filled.Wait()
 	}
 	batch := s.pending
 	s.pending, s.movedAt = written[:0], time.Now()
 	s.emptied.Broadcast()
-	return batch
+	return batch, s.handover
 }
 
 func (s *Spool) stop(err error) (started bool) {

@@ -1,0 +1,34 @@
+package traffic
+
+import (
+	"os"
+	"testing"
+)
+
+func TestReopeningEmptiesNothingAndKeepsTheOldFileIfItFails(t *testing.T) {
+	path := t.TempDir() + "/file"
+	target, err := OpenFile(path, nil)
+	s := spoolFor(t, target, err)
+	must(t, s.Start())
+	step := func(text string, wantReopened, wantError bool) {
+		t.Helper()
+		if reopened, err := s.Reopen(); reopened != wantReopened || (err != nil) != wantError {
+			t.Fatalf("before %q: reopened %t, error %v", text, reopened, err)
+		}
+		s.Put(nil, []byte(text))
+	}
+	s.Put(nil, []byte("a"))
+	step("b", false, false)
+	must(t, os.Rename(path, path+".1"))
+	must(t, os.Mkdir(path, 0o700))
+	step("c", false, true)
+	must(t, os.Remove(path))
+	must(t, os.WriteFile(path, []byte("old "), 0o600))
+	step("d", true, false)
+	wantFile(t, path+".1", "abc")
+	if _, err := target.(file).Stat(); err == nil { //nolint:forcetypeassert // It was opened above.
+		t.Error("the old file is still open")
+	}
+	must(t, s.Close())
+	wantFile(t, path, "old d")
+}
