@@ -43,7 +43,7 @@ reads the joins of --config and of the join files again.`,
 		Example: `  tapmld run --interface eth0 --join 'rtp://[2001:db8::a]@[ff3e::1234]:5004' --output - | mpv -
   tapmld run --interface eth0 --join-file channels.m3u --output-dir recordings
   tapmld run --tap tap0 --bridge br0 --addr 2001:db8::2/64 --join ff05::1:0+1000
-  tapmld run --hub 10.0.0.1 --join 2001:db8::a@ff3e::1234 --output -
+  tapmld run --hub 10.0.0.1 --join 2001:db8::a@ff3e::1234 --output channel.ts
   tapmld run --interface eth0 --querier --query-interval 30`,
 		Args:              noArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -102,6 +102,7 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	if len(c.Ports) == 0 {
 		c.Ports = []uint16{defaultPort}
 	}
+	c.OutputIsTerminal = isTerminal(c.Output, cmd.OutOrStdout())
 	c.MaxFlows, c.Stdin = f.service.maxFlows, cmd.InOrStdin()
 	c.Host.MLD, c.Router, err = f.service.protocol.resolve()
 	return cmp.Or(err, f.service.resolve(cmd))

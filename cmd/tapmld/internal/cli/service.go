@@ -64,6 +64,9 @@ func (f *serviceFlags) files() []namedFile {
 // resolve checks the flags, and completes f.config from them.
 func (f *serviceFlags) resolve(cmd *cobra.Command) (err error) {
 	c := &f.config
+	if isTerminal(c.PCAP, cmd.OutOrStdout()) {
+		return errors.New("--pcap would write binary data to the terminal; name a file, or pipe it, as in --pcap - | tcpdump -nr -")
+	}
 	if c.Metrics, err = parseMetricsAddress(c.Metrics); err != nil {
 		return err
 	}

@@ -26,8 +26,12 @@ type namedFile struct{ flag, path string }
 func checkDistinct(inputs []string, outputs ...namedFile) error {
 	var seen []namedFile
 	for i, path := range inputs {
+		f := namedFile{"join-file", path}
+		if err := f.checkNoURL(); err != nil {
+			return err
+		}
 		if path != traffic.Standard {
-			seen = append(seen, namedFile{"join-file", path})
+			seen = append(seen, f)
 		} else if slices.Contains(inputs[:i], path) {
 			return errors.New("--join-file - is given twice, and standard input can be read only once")
 		}
@@ -35,6 +39,9 @@ func checkDistinct(inputs []string, outputs ...namedFile) error {
 	for _, f := range outputs {
 		if f.path == "" {
 			continue
+		}
+		if err := f.checkNoURL(); err != nil {
+			return err
 		}
 		if f.path == traffic.Standard && (f.flag == "output" || f.flag == "pcap") {
 			f.path = "/dev/stdout"

@@ -35,6 +35,8 @@ type Config struct {
 
 	// Reread, unless it is nil, returns the Config as it is now. Only the joins differ.
 	Reread func() (Config, error)
+
+	OutputIsTerminal bool // so it takes only text
 }
 
 // Run runs an instance until ctx ends, which is no error, or until it fails.

@@ -21,6 +21,7 @@ const outputSpool = 256 << 10
 type output struct {
 	file, directory *traffic.Spool // nil for none
 	notRTP          atomic.Uint64
+	terminal        *terminal // nil unless file is one
 }
 
 func openOutput(c Config, p *service.Process) (*output, error) {
@@ -47,6 +48,9 @@ func openOutput(c Config, p *service.Process) (*output, error) {
 		if o.file, err = open("output", target, err); err != nil {
 			return nil, err
 		}
+	}
+	if c.OutputIsTerminal {
+		o.terminal = newTerminal(c.Log, p.Fail)
 	}
 	p.Watch(o.problem)
 	return o, nil
@@ -80,7 +84,7 @@ func (o *output) write(d mldproto.Datagram, port joins.Port, payload []byte, dup
 		}
 		payload = media
 	}
-	if o.file != nil {
+	if o.file != nil && (o.terminal == nil || o.terminal.admits(payload)) {
 		o.file.Put(nil, payload)
 	}
 	if o.directory != nil && to.IsMulticast() {
