@@ -5,6 +5,8 @@ APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := $(CURDIR)/.tools/apidiff-$(APIDIFF_VERSION)/apidiff
 GOTESTSUM_VERSION := v1.12.3
 GOTESTSUM := $(CURDIR)/.tools/gotestsum-$(GOTESTSUM_VERSION)/gotestsum
+NFPM_VERSION := v2.48.0
+NFPM := $(CURDIR)/.tools/nfpm-$(NFPM_VERSION)/nfpm
 
 # This is go test with one line for each package, then each failure and each skip with its reason.
 # It leaves vet to make lint, as vet would analyse all of gVisor once for each set of flags.
@@ -30,6 +32,9 @@ OTHER_GVISORS := v0.0.0-20260224225140-573d5e7127a8 v0.0.0-20260701204157-69c2d1
 LIBRARY := ./mldproto/... ./stack/... ./tapdev/...
 
 VERSION ?= $(shell git describe --always --dirty 2>/dev/null)
+# Debian's versions start with a digit, and sort by age. Before the first tag they have the commit's time.
+DEB_VERSION ?= $(shell echo '$(or $(VERSION),unknown)' | sed -E 's/-([0-9]+)-g/+\1.g/; s/-dirty$$/+dirty/; y/-/~/; s/^v([0-9])/\1/; \
+	/^[0-9]+\./!s/^/0~$(shell TZ=UTC git log -1 --format=%cd. --date=format-local:%Y%m%d%H%M%S 2>/dev/null)/')
 DIST ?= dist
 PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
@@ -100,12 +105,21 @@ fuzz:
 bench:
 	cd e2e && $(GO) run ./bench -chart ../docs/performance.svg $(BENCHFLAGS)
 
-dist:
+dist: $(NFPM)
 	set -e; for platform in $(PLATFORMS); do \
 		export CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-}; \
 		$(GO) build -trimpath -o $(DIST)/tapmld-$$platform$$($(GO) env GOEXE) \
 			-ldflags '-s -w -X $(MODULE)/cmd/tapmld/internal/cli.release=$(VERSION)' ./cmd/tapmld; \
 	done
+	set -e; export DEB_VERSION='$(DEB_VERSION)' GENERATED=$$(mktemp -d); trap 'rm -rf "$$GENERATED"' EXIT; \
+	CGO_ENABLED=0 $(GO) run -trimpath ./cmd/tapmld/internal/debian "$$GENERATED" "$$DEB_VERSION"; \
+	for arch in $(patsubst linux-%,%,$(filter linux-%,$(PLATFORMS))); do \
+		(cd cmd/tapmld/internal/debian && GOARCH=$$arch BINARY=$(abspath $(DIST))/tapmld-linux-$$arch \
+			$(NFPM) package --packager deb --target $(abspath $(DIST))); \
+	done
+
+$(NFPM):
+	GOBIN=$(@D) $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 # gVisor's sandbox with mldproto inside; see docs/sandbox.md.
 runsc:

@@ -55,6 +55,7 @@ func wantDemo(t *testing.T, binary string) {
 func TestDistBinariesAreStaticAndRunTheDemo(t *testing.T) {
 	dist := t.TempDir()
 	run(t, checkout(t), "make", "dist", "DIST="+dist, "VERSION=v1.2.3")
+	t.Run("the Debian package", func(t *testing.T) { checkPackage(t, dist) })
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		binary := filepath.Join(dist, "tapmld-linux-"+arch)
 		f, err := elf.Open(binary)
