@@ -223,3 +223,23 @@ func TestShowTellsWhyAChannelIsSilent(t *testing.T) {
 	equal(t, "groups in the JSON", len(in.status().Groups) >= 102, true)
 	equal(t, "another group in show GROUP", strings.Contains(in.shown("ff05::1:63"), group), false)
 }
+
+func TestFFmpegsOwnSDPIsAJoinFile(t *testing.T) {
+	needs(t, "ffmpeg")
+	n := newNode(t)
+	peer, dir := n.cable(), shortDir(t)
+	send := func() string {
+		sender := peer.start(exec.Command("ffmpeg", "-v", "error", "-nostdin", "-f", "lavfi", "-i", "sine=duration=0.2:sample_rate=8000",
+			"-c:a", "pcm_mulaw", "-f", "rtp", "rtp://[ff3e::2]:5004"))
+		equal(t, "ffmpeg's exit status", sender.wait(), 0)
+		return sender.stdout.String()
+	}
+	sdp := save(t, dir+"/tone.sdp", send()+"a=source-filter: incl IN IP6 ff3e::2 "+a+"\r\nm=audio 5006 RTP/AVP 0\r\nc=IN IP4 239.1.1.1/16\r\n")
+	n.start(tapmld("run", "--interface", "eth0", "--join-file", sdp)).fails("--skip-unusable")
+
+	in := n.runCommand(tapmld("run", "--interface", "eth0", "--join-file", sdp, "--skip-unusable", "--output", "-"))
+	in.awaitOutput(&in.stderr, "is skipped (1 in all)")
+	equal(t, "the filter", in.status().Groups.filter("ff3e::2"), "include "+a)
+	send()
+	await(t, "the samples, with no RTP header", 1600, func() int { return len(in.stdout.String()) })
+}

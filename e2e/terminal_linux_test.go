@@ -42,7 +42,7 @@ func TestATerminalGetsOnlyText(t *testing.T) {
 		cmd := tapmld("run", "--tap", "tap0", "--addr", hostLocal+"/64", "--join", a+","+group, "--output", path)
 		cmd.Stdout = terminal
 		in := n.runCommand(cmd)
-		in.awaitOutput(in.stderr, "takes only text")
+		in.awaitOutput(&in.stderr, "takes only text")
 		w := n.sniff("tap0")
 		w.send(lab.Datagram(ip(a), ip(group), []byte("text for "+path+"\n\x00")))
 		in.awaitOutput(screen, "text for "+path)

@@ -14,7 +14,7 @@ import (
 // This file decides what a reload may change. Any flag that is not listed here needs a restart.
 
 var (
-	liveInRun   = []string{"join", "join-file"}
+	liveInRun   = []string{"join", "join-file", "skip-unusable"}
 	liveInProxy = []string{
 		"upstream", "downstream", "wait", "allow", "max-peers", "no-search", "min-scope", "ssm-map", "reflect",
 		"allow-channel", "deny-channel", "max-groups", "static", "fast-leave", "explicit-tracking", "always-forward",

@@ -30,6 +30,8 @@ type Config struct {
 	JoinFiles []string // paths, or traffic.Standard for Stdin
 	Stdin     io.Reader
 
+	SkipUnusable bool // entries of the join files
+
 	Output    string // a path, or traffic.Standard; empty for none
 	OutputDir string
 

@@ -21,6 +21,8 @@ type planner struct {
 	files    []string        // those that each plan reads again
 	log      *slog.Logger
 
+	skipUnusable bool
+
 	filesAreEmpty bool        // they added nothing to the last plan
 	names         joins.Names // of the last plan's channels
 }
@@ -47,7 +49,7 @@ func newPlanner(ctx context.Context, c Config, rules joins.Rules) (*planner, joi
 }
 
 func (p *planner) readPipes(c Config) error {
-	p.channels = c.Channels
+	p.channels, p.skipUnusable = c.Channels, c.SkipUnusable
 	for _, path := range c.JoinFiles {
 		if !isPipe(path) {
 			p.files = append(p.files, path)
@@ -73,7 +75,7 @@ func isPipe(path string) bool {
 
 // replaceInputs takes the channels and the files of c.
 func (p *planner) replaceInputs(c Config) error {
-	p.channels = c.Channels
+	p.channels, p.skipUnusable = c.Channels, c.SkipUnusable
 	p.files = slices.DeleteFunc(slices.Clone(c.JoinFiles), func(path string) bool { return slices.Contains(p.pipes, path) })
 	for _, path := range slices.Concat(p.pipes, p.files) {
 		if !slices.Contains(c.JoinFiles, path) || !slices.Contains(p.pipes, path) && isPipe(path) {
@@ -110,5 +112,5 @@ func (p *planner) readFile(list *joins.List, path string) error {
 }
 
 func (p *planner) read(list *joins.List, name string, r io.Reader) error {
-	return table.Read(list, name, r, func(note string) { p.log.Warn(note) })
+	return table.Read(list, name, r, table.Options{SkipUnusable: p.skipUnusable, Note: func(note string) { p.log.Warn(note) }})
 }

@@ -21,7 +21,8 @@ type List struct {
 	covered  coverage
 	names    nameList
 	channels int
-	room     int // how many more sources may be added before the next merge
+	joins    uint64 // as of the last merge
+	room     int    // how many more sources may be added before the next merge
 
 	blockLists [][]netip.Addr // the first is empty
 	blockIndex map[string]int
@@ -54,6 +55,12 @@ func (l *List) Clone() *List {
 
 // Channels returns how many channels have been added, repeats included.
 func (l *List) Channels() int { return l.channels }
+
+// Joins returns how many joins the list has, without repeats. It sorts them all.
+func (l *List) Joins() (uint64, error) {
+	err := l.merge()
+	return l.joins, err
+}
 
 // Add adds c to what the list has.
 func (l *List) Add(c Channel) error {
@@ -152,5 +159,6 @@ func (l *List) merge() error {
 	}
 	l.room = max(firstMerge, l.room)
 	l.covered.settle()
+	l.joins = joins
 	return l.rules.CheckTotals(l.covered.groups, joins)
 }

@@ -90,14 +90,14 @@ func cutComment(row string, delimiter rune) string {
 }
 
 var (
-	addressPattern  = regexp.MustCompile(`(?i)::|://|\b(ff\w\w|f[cde]\w\w|[23][0-9a-f]{3}):\w|(:[0-9a-f]+){3}|\b\d+\.\d+\.\d+\.\d+\b`)
+	addressPattern  = regexp.MustCompile(`(?i)\b(ff\w\w|f[cde]\w\w|[23][0-9a-f]{3}):\w|(:[0-9a-f]+){3}|\b\d+\.\d+\.\d+\.\d+\b`)
 	hostNamePattern = regexp.MustCompile(`^[a-z][\w-]*(\.[\w-]+)*\.[a-z]{2,}$`)
 	numberPattern   = regexp.MustCompile(`^(\d{1,3})[,.'’\pZ](\d{3})(?:[.,]0+)?$|^(\d+)(?:[.,]0+)?$|^([\d.,]+[eE]\+?\d+)$`)
 )
 
 // mentionsAddress is true of text that holds an address or a URL, mistyped or not.
 func mentionsAddress(text string) bool {
-	return strings.Contains(text, "::") || strings.ContainsAny(text, ":.") && addressPattern.MatchString(text)
+	return strings.Contains(text, "::") || strings.Contains(text, "://") || strings.ContainsAny(text, ":.") && addressPattern.MatchString(text)
 }
 
 // digitsOf undoes a spreadsheet's number format, as in 5,004 and 5004.0. It

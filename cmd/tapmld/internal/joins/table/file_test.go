@@ -24,7 +24,7 @@ var rules = joins.Rules{Link: "tap0", Ports: []uint16{5001}}
 
 func planOf(r joins.Rules, file string) (joins.Plan, error) {
 	list := joins.NewList(r)
-	if err := Read(list, "joins", strings.NewReader(file), func(string) {}); err != nil {
+	if err := Read(list, "joins", strings.NewReader(file), Options{}); err != nil {
 		return nil, err
 	}
 	return list.Plan()
@@ -89,7 +89,7 @@ func TestFilesAreReadAsPeopleSaveThem(t *testing.T) {
 				t.Errorf("%.12q in %s: %s, error %v", text, name, format(p.All()), err)
 			}
 			bad := iotest.OneByteReader(strings.NewReader(encode(text + "\n239.1.1.1")))
-			if err := Read(joins.NewList(rules), "joins", bad, nil); err == nil || !strings.Contains(err.Error(), "joins:6: group 239.1.1.1") {
+			if err := Read(joins.NewList(rules), "joins", bad, Options{}); err == nil || !strings.Contains(err.Error(), "joins:6: group 239.1.1.1") {
 				t.Errorf("%.12q in %s with a bad line: error %v", text, name, err)
 			}
 		}
@@ -174,7 +174,7 @@ func TestWhatCouldBeMisreadIsRefusedWithItsCause(t *testing.T) {
 
 func TestARowThatLooksLikeACommentDrawsANote(t *testing.T) {
 	var notes []string
-	err := Read(joins.NewList(rules), "joins", strings.NewReader("name,group\n#1 Hits,ff05::1\n# Old,ff05::2\n\"#2\",ff05::3"), func(note string) { notes = append(notes, note) })
+	err := Read(joins.NewList(rules), "joins", strings.NewReader("name,group\n#1 Hits,ff05::1\n# Old,ff05::2\n\"#2\",ff05::3"), Options{Note: func(note string) { notes = append(notes, note) }})
 	if err != nil || len(notes) != 1 || !strings.HasPrefix(notes[0], "joins:2: the row starts with #") {
 		t.Errorf("notes %q, error %v", notes, err)
 	}
@@ -221,7 +221,7 @@ func (e *endless) Read(p []byte) (int, error) {
 func TestAnEndlessFileIsRefusedSoonAfterItPassesALimit(t *testing.T) {
 	small := joins.Rules{Ports: []uint16{1}, MaxJoins: 50_000}
 	in := &endless{line: func(n int) string { return fmt.Sprintf("2001:db8::%x:%x,ff3e::1\n", n>>16, n&0xffff) }}
-	if err := Read(joins.NewList(small), "joins", in, nil); err == nil || !strings.Contains(err.Error(), "--max-joins") || in.lines > 2*small.MaxJoins {
+	if err := Read(joins.NewList(small), "joins", in, Options{}); err == nil || !strings.Contains(err.Error(), "--max-joins") || in.lines > 2*small.MaxJoins {
 		t.Errorf("error %v after %d lines", err, in.lines)
 	}
 	if _, err := io.Copy(io.Discard, &boundedReader{in, 1000}); !errors.Is(err, errTooLarge) {
@@ -231,6 +231,9 @@ func TestAnEndlessFileIsRefusedSoonAfterItPassesALimit(t *testing.T) {
 
 func FuzzRead(f *testing.F) {
 	f.Add("title\nname;source;group;port\n\"a\nb\";::a;ff3e::1;5004\n::b rtp://[ff05::1]:9+2?block=::c # c\n")
+	f.Add(plsSample)
+	f.Add(xspfSample)
+	f.Add(sdpSample)
 	f.Fuzz(func(t *testing.T, file string) {
 		p, err := planOf(joins.Rules{Ports: []uint16{1}, MaxJoins: 1000}, file)
 		if err != nil && strings.ContainsFunc(err.Error(), unicode.IsControl) {

@@ -22,6 +22,9 @@ type guesser struct {
 	// nearby has a cell that was seen in each of the two columns on either side of
 	// the group, so that a damaged source or port does not pass for a name.
 	nearby [5]seenCell
+
+	titles   []string // the last lines above the table, of which one may be a header
+	headings []string // its cells, once the first row has shown which
 }
 
 type seenCell struct {
@@ -29,7 +32,7 @@ type seenCell struct {
 	role role
 }
 
-func (g *guesser) parse(row string) (joins.Channel, error) {
+func (g *guesser) parse(row string, doubts *doubts) (joins.Channel, error) {
 	if c, err := joins.Parse(clean(row)); err == nil {
 		return c, nil
 	}
@@ -40,6 +43,9 @@ func (g *guesser) parse(row string) (joins.Channel, error) {
 			continue
 		}
 		c, at, roles, err := guess(cells)
+		if err == nil {
+			g.doubt(delimiter, cells, at, roles, doubts)
+		}
 		if err == nil && delimiter != ' ' { // Spaces make no true columns.
 			c.Name = nameIn(cells, roles, nil)
 			return c, g.compare(cells, at, roles)

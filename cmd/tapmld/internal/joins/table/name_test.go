@@ -11,7 +11,7 @@ import (
 func namesOf(t *testing.T, file string) joins.Names {
 	t.Helper()
 	list := joins.NewList(rules)
-	if err := Read(list, "joins", strings.NewReader(file), func(string) {}); err != nil {
+	if err := Read(list, "joins", strings.NewReader(file), Options{}); err != nil {
 		t.Fatalf("%.80q: %v", file, err)
 	}
 	return list.Names()

@@ -3,6 +3,7 @@ package table
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -13,12 +14,13 @@ import (
 type rowParser struct {
 	header  *header // nil until there is one
 	guesser guesser
+	doubts  doubts
 }
 
 func (t *rowParser) parse(row string) (joins.Channel, error) {
 	h := t.header
 	if h == nil {
-		return t.guesser.parse(row)
+		return t.guesser.parse(row, &t.doubts)
 	}
 	cells := split(cutComment(row, h.delimiter), h.delimiter)
 	for len(cells) > len(h.roles) && cells[len(cells)-1] == "" {
@@ -26,11 +28,40 @@ func (t *rowParser) parse(row string) (joins.Channel, error) {
 	}
 	switch extra := len(cells) - len(h.roles); {
 	case len(cells) == 1, h.delimiter == ' ' && extra != 0: // Between spaces, an empty cell or a name of two words shifts the columns.
-		return t.guesser.parse(row)
+		return t.guesser.parse(row, &t.doubts)
 	case extra > 0:
 		return joins.Channel{}, fmt.Errorf("the row has %d cells, and the header %d; put a cell that contains %q in quotes", len(cells), len(h.roles), h.delimiter)
 	}
-	return h.parse(cells)
+	return h.parse(cells, &t.doubts)
+}
+
+var damagedCell = regexp.MustCompile(`(?i)^(#|ff[0-9a-f]{2})`)
+
+// isCategory is true of a table's row that holds only a name, as in "News,,", or only
+// cells that mean nothing to a join.
+func (t *rowParser) isCategory(row string) bool {
+	delimiter := ' '
+	if h := t.header; h != nil && !h.commented {
+		delimiter = h.delimiter
+	} else if i := strings.LastIndexAny(row, strings.TrimSuffix(delimiters, " ")); i >= 0 {
+		delimiter = rune(row[i])
+	}
+	if delimiter == ' ' || mentionsAddress(row) {
+		return false
+	}
+	h, filled := t.header, 0
+	onlyRemarks := h != nil && slices.Contains(h.roles, roleGroup)
+	for i, cell := range split(row, delimiter) {
+		if cell == "" {
+			continue
+		}
+		if port, _ := joins.ParsePort(cell); port >= firstUserPort || damagedCell.MatchString(cell) {
+			return false
+		}
+		filled++
+		onlyRemarks = onlyRemarks && i < len(h.roles) && h.roles[i] == roleOther
+	}
+	return filled == 1 || onlyRemarks
 }
 
 // findGroup returns the one cell that is a channel. The header does not decide
@@ -64,7 +95,7 @@ func isSource(cell string) bool {
 	return err == nil
 }
 
-func (h *header) parse(cells []string) (joins.Channel, error) {
+func (h *header) parse(cells []string, doubts *doubts) (joins.Channel, error) {
 	// Where a column is named for the group, the others may hold any address.
 	at, d, err := findGroup(cells, func(i int) bool { return h.roles[i] == roleGroup })
 	if errors.Is(err, errNoGroup) {
@@ -86,6 +117,7 @@ func (h *header) parse(cells []string) (joins.Channel, error) {
 			return joins.Channel{}, err
 		}
 	}
+	h.takeUnknown(&r, cells, at, doubts)
 	c, err := r.finish()
 	c.Name = nameIn(cells, h.roles, h.names)
 	return c, err
