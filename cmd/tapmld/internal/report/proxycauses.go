@@ -22,15 +22,16 @@ type inquiry struct {
 	wanted       map[netip.Addr]bool           // by any downstream link
 	asked        map[netip.Addr]control.Filter // of the upstream link
 	flows        map[netip.Addr][]control.Flow // without RTCP, which outlasts a stream
+	allFlows     map[netip.Addr][]control.Flow
 	links        map[string]control.ProxyLink
-	gaps         map[string][]gap // of each link
+	gaps         map[string][]gap // of each link, sorted by group
 	flowing      bool             // to any link
 	forgetsFlows bool
 }
 
 func newInquiry(s control.Status, only *joins.Channel) inquiry {
 	q := inquiry{
-		Status: s, only: only, flows: control.FlowsByGroup(without(s.Flows, findRTCP(s.Flows))),
+		Status: s, only: only, flows: control.FlowsByGroup(without(s.Flows, findRTCP(s.Flows))), allFlows: control.FlowsByGroup(s.Flows),
 		wanted: map[netip.Addr]bool{}, asked: map[netip.Addr]control.Filter{}, links: map[string]control.ProxyLink{}, gaps: map[string][]gap{},
 	}
 	for _, g := range s.Groups {

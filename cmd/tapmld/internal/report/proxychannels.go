@@ -27,7 +27,7 @@ func isStream(g control.ProxyGroup) bool {
 func (q inquiry) findGaps(l *control.ProxyLink) (gaps []gap) {
 	arrives := false
 	for _, g := range l.Groups {
-		arrives = arrives || slices.ContainsFunc(q.flows[g.Group], func(f control.Flow) bool { return f.Idle < silentAfter && q.reaches(f, l, g) })
+		arrives = arrives || slices.ContainsFunc(q.allFlows[g.Group], func(f control.Flow) bool { return f.Idle < silentAfter && q.reaches(f, l, g) })
 		if !isStream(g) {
 			continue
 		}
@@ -162,7 +162,8 @@ func (q inquiry) arriving(l *control.ProxyLink, g control.ProxyGroup) string {
 			bits += f.BitRate
 		}
 	}
-	switch silent := slices.ContainsFunc(q.gaps[l.Name], func(found gap) bool { return found.group.Group == g.Group }); {
+	_, silent := slices.BinarySearchFunc(q.gaps[l.Name], g.Group, func(found gap, group netip.Addr) int { return found.group.Group.Compare(group) })
+	switch {
 	case bits > 0 && silent:
 		return bitRate(bits) + ", and a source is silent"
 	case bits > 0:

@@ -48,7 +48,8 @@ func TestAProxyTellsOfEachChannel(t *testing.T) {
 		"has stopped": {"x has joined ff05::3, which has been silent for 9s. Also silent: ff05::1.", "", func(s *control.Status, _, _ link) { s.Flows[2].Idle, s.Flows = 9, s.Flows[1:] }},
 		"only its RTCP goes on": {"ff05::3, which has been silent", "its RTCP", func(s *control.Status, _, _ link) {
 			s.Flows = append(s.Flows, control.Flow{Group: s.Flows[2].Group, Source: a, Port: 5005, Link: "up", HopLimit: 8})
-			s.Flows[2].Idle = 9
+			s.Flows = s.Flows[2:]
+			s.Flows[0].Idle = 9
 		}},
 		"one source of two": {"ff05::1 from 2001:db8::b, and", "1 Mbit/s, and a source is silent", func(_ *control.Status, _, x link) {
 			x.Groups[0].Forwarded = control.NewFilter(mldproto.Include(a, b))
@@ -68,6 +69,7 @@ func TestAProxyTellsOfEachChannel(t *testing.T) {
 		"mDNS beside streams":  {allWell, "--reflect ff02::fb", func(_ *control.Status, _, x link) { mdns(x) }},
 		"mDNS alone":           {"x has joined ff02::fb, which", "", func(_ *control.Status, _, x link) { x.Groups = nil; mdns(x); grant(x, "ff05::2") }},
 		"a program of our own": {"--serve-local", "", func(_ *control.Status, _, x link) { x.Groups[1].Local = true }},
+		"it hears its own LAN": {allWell, "", func(s *control.Status, _, x link) { x.Groups[1].Local, s.Flows[1].Link = true, "x" }},
 		"an MLDv1 querier":     {allWell, "fe80::1 is an MLDv1 querier", func(_ *control.Status, _, x link) { x.OlderQuerier = &control.Query{Source: querier} }},
 	} {
 		s, up, x := watchingProxy()

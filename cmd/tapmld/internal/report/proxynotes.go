@@ -12,9 +12,11 @@ import (
 // The findings of this file may be just what the operator means, or the chatter that every
 // network has. So none of them hides a fault.
 
+// localProgram passes over a group that is sent on the link itself, which the machine does hear.
 func (q inquiry) localProgram(l control.ProxyLink) *finding {
+	isOnLink := func(f control.Flow) bool { return f.Link == l.Name && f.Idle < silentAfter }
 	for _, g := range l.Groups {
-		if g.Local && (q.only != nil || isStream(g) && !q.staysHome(g.Group, netip.Addr{})) {
+		if g.Local && !slices.ContainsFunc(q.flows[g.Group], isOnLink) && (q.only != nil || isStream(g) && !q.staysHome(g.Group, netip.Addr{})) {
 			return &finding{fmt.Sprintf("A program on this machine has joined %v on %s, and gets nothing from the proxy", g.Group, l.Name), cause{
 				"the machine does not hear what the proxy sends on one of its interfaces",
 				"add --serve-local, and have the program join without naming an interface",
