@@ -92,7 +92,7 @@ func TestOnlyTheSamePacketSoonAfterIsADuplicate(t *testing.T) {
 	var d Duplicates
 	start, packet := time.Now(), AppendRTPHeader(nil, 1, 0, 7)
 	for i, step := range []struct {
-		second        time.Duration
+		second        int
 		source, group netip.Addr
 		payload       string
 		want          bool
@@ -101,7 +101,7 @@ func TestOnlyTheSamePacketSoonAfterIsADuplicate(t *testing.T) {
 		{0, source, group, "b", false}, {0, source.Next(), group, "a", false}, {0, source, group.Next(), "a", false},
 		{2, source, group, "a", true}, {4, source, group, "a", false}, {60, source, group, "a", false},
 	} {
-		if got := d.Seen(start.Add(step.second*time.Second), step.source, step.group, append(packet, step.payload...)); got != step.want {
+		if got := d.Seen(start.Add(time.Duration(step.second)*time.Second), step.source, step.group, append(packet, step.payload...)); got != step.want {
 			t.Errorf("step %d: got %v", i, got)
 		}
 	}
