@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
@@ -25,6 +26,7 @@ var ErrUpstreamTaken = forward.ErrUpstreamTaken
 type Proxy struct {
 	inner  *forward.Proxy
 	memory int64
+	batch  time.Duration
 }
 
 // StartProxy starts a proxy that has no links yet. It fails if
@@ -37,18 +39,18 @@ func StartProxy(s *stack.Stack, options ProxyOptions) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Proxy{forward.NewProxy(p, options.config(), options.MemoryBytes), options.MemoryBytes}, nil
+	return &Proxy{forward.NewProxy(p, options.config(), options.MemoryBytes, options.Batch), options.MemoryBytes, options.Batch}, nil
 }
 
 // Update replaces the options while the proxy runs. A stream that they do not concern
-// loses no packet. MemoryBytes must stay as it is, and a new SSMMap applies to a host from
-// its next Report on.
+// loses no packet. MemoryBytes and Batch must stay as they are, and a new SSMMap applies to
+// a host from its next Report on.
 func (p *Proxy) Update(options ProxyOptions) error {
 	if err := options.Validate(); err != nil {
 		return err
 	}
-	if options.MemoryBytes != p.memory {
-		return errors.New("a proxy's MemoryBytes cannot change while it runs")
+	if options.MemoryBytes != p.memory || options.Batch != p.batch {
+		return errors.New("a proxy's MemoryBytes and Batch cannot change while it runs")
 	}
 	return p.inner.Update(options.config())
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/tapmld/tapmld/mldproto/internal/addr"
 	"github.com/tapmld/tapmld/mldproto/internal/filter"
@@ -41,6 +42,11 @@ type ProxyOptions struct {
 	// join is refused. It is at least 8 MB. The default is 512 MB, or more if one link
 	// needs that to reach [RouterLimits] that have been raised.
 	MemoryBytes int64
+
+	// Batch is how long a datagram may wait for others, so that they share one wake-up and
+	// one write to each link. It is at most 100 ms, and by default nothing is held back.
+	// MLD, Neighbor Discovery and unicast never wait. With it, every link has a queue.
+	Batch time.Duration
 }
 
 // ProxyLinkOptions sets up one link of a [Proxy]. The zero value is a downstream
@@ -89,6 +95,7 @@ const (
 	globalScope = 14
 
 	minMemory = 8e6
+	maxBatch  = 100 * time.Millisecond
 )
 
 // Validate returns an error that names the first value that makes no sense.
@@ -108,6 +115,9 @@ func (o ProxyOptions) Validate() error {
 	}
 	if o.MemoryBytes != 0 && o.MemoryBytes < minMemory {
 		return fmt.Errorf("the budget of %d bytes is below the least, which is 8 MB", o.MemoryBytes)
+	}
+	if o.Batch < 0 || o.Batch > maxBatch {
+		return fmt.Errorf("the batch time is %v, but must be from 0 to %v", o.Batch, maxBatch)
 	}
 	return cmp.Or(checkChannels(o.SSMMap), checkRange("lowest scope", o.MinScope, realmScope, globalScope))
 }

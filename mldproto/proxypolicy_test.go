@@ -182,6 +182,9 @@ func TestNonsenseProxyOptionsAreRefusedByName(t *testing.T) {
 	}
 	for phrase, err := range map[string]error{
 		"lowest scope 2":        start(mldproto.ProxyOptions{MinScope: 2}),
+		"batch time is -1ns":    start(mldproto.ProxyOptions{Batch: -1}),
+		"batch time is 101ms":   start(mldproto.ProxyOptions{Batch: 101 * time.Millisecond}),
+		"Batch cannot change":   g.proxy.Update(mldproto.ProxyOptions{Batch: time.Millisecond}),
 		"names no source":       start(mldproto.ProxyOptions{SSMMap: channels("SSM")}),
 		"not an IPv6 address":   start(mldproto.ProxyOptions{Reflect: []netip.Addr{{}}}),
 		"2001:db8::/32 is not":  add(linkOptions{Allow: channels("2001:db8::/32")}),

@@ -42,6 +42,12 @@ func (l *hostLink) GSOMaxSize() uint32 {
 	return 0
 }
 
+// gatherer is the Owner of a proxy's copy that is one of a batch. It takes the copies back
+// once they have passed the NIC, and writes them to the link in one call.
+type gatherer interface {
+	Gather(netstack.LinkWriter, *netstack.PacketBuffer)
+}
+
 // WritePackets implements netstack.LinkEndpoint.
 func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
 	if pkts.Len() != 1 { // The NIC has no queue, so it writes one at a time.
@@ -49,6 +55,10 @@ func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 	}
 	pkt := pkts.AsSlice()[0]
 	if pkt.NetworkPacketInfo.IsForwardedPacket && header.IsMulticastEthernetAddress(pkt.EgressRoute.RemoteLinkAddress) {
+		if batch, ok := pkt.Owner.(gatherer); ok {
+			batch.Gather(l.LinkEndpoint, pkt)
+			return 1, nil
+		}
 		return l.LinkEndpoint.WritePackets(pkts) // A gateway's copies are spared the closer look.
 	}
 	ip := header.IPv6(pkt.NetworkHeader().Slice())

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -12,8 +11,6 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
-
-	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 // endpoint is an Ethernet link to one remote node, but for its Close.
@@ -65,36 +62,31 @@ func (e *endpoint) removeNIC() {
 	}
 }
 
-var datagramPool = sync.Pool{New: func() any { return new([]byte) }}
-
 // WritePackets implements netstack.LinkEndpoint. It waits if the PacketConn does.
-func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
-	datagram, _ := datagramPool.Get().(*[]byte)
-	defer datagramPool.Put(datagram)
-	for i, pkt := range pkts.AsSlice() {
-		*datagram = appendPacket(appendHeader((*datagram)[:0], e.tunnel.VNI), pkt)
-		if err := e.write(*datagram); err != nil {
-			return i, writeError(err)
+func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (sent int, _ tcpip.Error) {
+	b, _ := batchPool.Get().(*batch)
+	defer batchPool.Put(b)
+	for rest := pkts.AsSlice(); len(rest) > 0; rest = rest[len(b.ends):] {
+		b.fill(rest, e.tunnel.VNI)
+		n, err := e.writeBatch(b)
+		if sent += n; err != nil {
+			return sent, writeError(err)
 		}
 	}
-	return pkts.Len(), nil
+	return sent, nil
 }
 
 func (e *endpoint) write(datagram []byte) error {
-	err := e.tunnel.socket.write(datagram, e.remote)
-	if err == nil {
-		e.tunnel.tally.sent.Add(1)
-	} else {
-		e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
-	}
+	_, err := e.writeBatch(batchOf(datagram))
 	return err
 }
 
-func appendPacket(b []byte, pkt *netstack.PacketBuffer) []byte {
-	for start, end := len(b), len(b)+pkt.Size(); len(b) < end; {
-		b = append(b, packet.Span(pkt, len(b)-start)...)
+func (e *endpoint) writeBatch(b *batch) (int, error) {
+	n, err := e.tunnel.socket.write(b, e.remote)
+	if e.tunnel.tally.sent.Add(uint64(n)); err != nil {
+		e.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, err })
 	}
-	return b
+	return n, err
 }
 
 // writeError returns only errors on which netstack's own forwarding does not panic.

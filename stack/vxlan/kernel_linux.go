@@ -11,9 +11,10 @@ import (
 // kernelSocket is an ordinary UDP socket of Linux, which can tell how a datagram came,
 // and send from a chosen address.
 type kernelSocket struct {
-	conn *net.UDPConn
-	raw  syscall.RawConn
-	ipv4 bool // the socket's family
+	conn     *net.UDPConn
+	raw      syscall.RawConn
+	ipv4     bool // the socket's family
+	segments bool // Linux knows UDP_SEGMENT. Before 4.18 it would send one long datagram.
 
 	// These are set before the first read or write.
 	paths       *reversePath // nil if any interface will do
@@ -32,7 +33,12 @@ func newKernelSocket(conn net.PacketConn) *kernelSocket {
 	if err != nil {
 		return nil
 	}
-	return &kernelSocket{conn: udp, raw: raw, ipv4: addrPortOf(udp.LocalAddr()).Addr().Is4()}
+	k := &kernelSocket{conn: udp, raw: raw, ipv4: addrPortOf(udp.LocalAddr()).Addr().Is4()}
+	k.segments = k.use(func(fd int) error {
+		_, err := syscall.GetsockoptInt(fd, syscall.IPPROTO_UDP, udpSegment)
+		return err
+	}) == nil
+	return k
 }
 
 // use calls f with the socket's descriptor.

@@ -22,13 +22,17 @@ func TestAnOrdinarySocketIsWrittenWithRawCalls(t *testing.T) {
 			s, _ := newSocket(conn)
 			self, b := s.local, make([]byte, 9)
 			to := s.destinationOf(self.Addr())
-			if err := s.kernel.write([]byte("frame"), to); err != nil || conn.SetReadDeadline(time.Now().Add(30*time.Second)) != nil {
+			write := func(datagram []byte) error {
+				_, err := s.kernel.write(batchOf(datagram), to)
+				return err
+			}
+			if err := write([]byte("frame")); err != nil || conn.SetReadDeadline(time.Now().Add(30*time.Second)) != nil {
 				t.Fatal(err)
 			}
 			if n, from, err := conn.ReadFromUDPAddrPort(b); string(b[:n]) != "frame" || from != self {
 				t.Errorf("read %q from %v, error %v", b[:n], from, err)
 			}
-			if s.kernel.write(make([]byte, 1<<16), to) == nil || conn.Close() != nil || s.kernel.write(b, to) == nil {
+			if write(make([]byte, 1<<16)) == nil || conn.Close() != nil || write(b) == nil {
 				t.Error("a write that failed was taken for sent")
 			}
 		})

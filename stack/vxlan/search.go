@@ -112,7 +112,7 @@ func (s *search) ask(i int) {
 	to := s.tunnel.socket.destinationOf(s.addresses[i])
 	defer to.close()
 	s.tunnel.socket.isolate(to, true)
-	_ = s.tunnel.socket.write(s.query, to) // Most addresses are nobody's.
+	_, _ = s.tunnel.socket.write(batchOf(s.query), to) // Most addresses are nobody's.
 }
 
 // isInside keeps the Queries from leaving by the default route, for addresses that the VPN

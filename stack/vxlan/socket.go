@@ -83,6 +83,13 @@ type destination struct {
 
 	sibling    *sibling // nil to use the socket itself
 	neverWaits bool
+	refused    atomic.Pointer[refusal] // nil if the way has never refused to cut a message up
+}
+
+// refusal tells that datagrams of some size, and all larger ones, must be sent singly.
+type refusal struct {
+	size  int
+	until time.Time
 }
 
 func (s *socket) destinationOf(node netip.Addr) *destination {
@@ -112,20 +119,26 @@ func (d *destination) close() {
 	}
 }
 
-func (s *socket) write(b []byte, to *destination) (err error) {
+// write stops at the first datagram that fails, and returns how many went before it.
+func (s *socket) write(b *batch, to *destination) (sent int, err error) {
 	if !s.open.TryRLock() {
-		return net.ErrClosed
+		return 0, net.ErrClosed
 	}
 	defer s.open.RUnlock()
-	switch {
-	case s.kernel != nil:
-		err = s.kernel.write(b, to)
-	case s.fast != nil:
-		_, err = s.fast.WriteToUDPAddrPort(b, to.addrPort)
-	default:
-		_, err = s.conn.WriteTo(b, to.udp)
+	if s.kernel != nil && s.kernel.reaches(to) {
+		return s.kernel.write(b, to)
 	}
-	return err
+	for i := range b.ends {
+		if s.fast != nil {
+			_, err = s.fast.WriteToUDPAddrPort(b.span(i, 1), to.addrPort)
+		} else {
+			_, err = s.conn.WriteTo(b.span(i, 1), to.udp)
+		}
+		if err != nil {
+			return i, err
+		}
+	}
+	return len(b.ends), nil
 }
 
 // close waits for the writes that are under way, since wireguard-go panics if its device

@@ -4,4 +4,4 @@ package vxlan
 
 import "syscall"
 
-const sysSetns, sysSendmsg = syscall.SYS_SETNS, syscall.SYS_SENDMSG
+const sysSetns, sysSendmmsg = syscall.SYS_SETNS, syscall.SYS_SENDMMSG

@@ -1,4 +1,4 @@
 package vxlan
 
 // Package syscall lacks these.
-const sysSetns, sysSendmsg = 346, 370
+const sysSetns, sysSendmmsg = 346, 345

@@ -1,4 +1,4 @@
 package vxlan
 
-// Package syscall lacks the first.
-const sysSetns, sysSendmsg = 308, 46
+// Package syscall lacks these.
+const sysSetns, sysSendmmsg = 308, 307

@@ -15,7 +15,7 @@ import (
 
 // This file is the way of a packet through a proxy, up to the queues:
 //
-//	link or own socket → route → each link's queue → writer → link and own sockets
+//	link or own socket → route → burst → each link's queue → writer → link and own sockets
 //
 // It takes no lock of netstack's, and none under which protocol work runs.
 
@@ -32,7 +32,8 @@ func (l *Link) Forward(ip netstack.IPHeader, pkt *stack.PacketBuffer) bool {
 	if p.Kind == proxy.Data && pkt.RXChecksumValidated {
 		finishChecksum(whole) // The sender may be a netstack at the other end of a veth.
 	}
-	l.forward(&p, whole, origin{l, previousHop(pkt)})
+	r, _ := pkt.Owner.(reader)
+	l.forward(&p, whole, origin{l, previousHop(pkt)}, r)
 	switch p.Kind {
 	case proxy.Control, proxy.Malformed:
 		return false
@@ -59,7 +60,7 @@ func (l *Link) WriteOwn(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
 	if p.Kind == proxy.Data && !r.RequiresTXTransportChecksum() {
 		finishChecksum(whole)
 	}
-	forwarded := l.forward(&p, whole, origin{})
+	forwarded := l.forward(&p, whole, origin{}, nil)
 	err := l.NIC.Device.WritePacket(r, pkt)
 	if _, busy := err.(*tcpip.ErrWouldBlock); busy && forwarded {
 		return &tcpip.ErrNoBufferSpace{} // A socket would try again, and the other links would get each try.
@@ -69,8 +70,9 @@ func (l *Link) WriteOwn(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
 
 // recipients is the room in which one packet's links are listed.
 type recipients struct {
-	links  []*Link
-	queues []*queue.Queue[packet]
+	links    []*Link
+	queues   []*queue.Queue[packet] // of the links that have one
+	unqueued []*writer              // of the others
 }
 
 var recipientsPool = sync.Pool{New: func() any { return new(recipients) }}
@@ -78,19 +80,20 @@ var recipientsPool = sync.Pool{New: func() any { return new(recipients) }}
 func (f *recipients) release() {
 	clear(f.links) // They must not keep a removed link alive.
 	clear(f.queues)
-	f.links, f.queues = f.links[:0], f.queues[:0]
+	clear(f.unqueued)
+	f.links, f.queues, f.unqueued = f.links[:0], f.queues[:0], f.unqueued[:0]
 	recipientsPool.Put(f)
 }
 
 // forward sends a packet to the links that get it, and reports whether there are
-// any. It owns whole.
-func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
+// any. It owns whole. The reader may be nil.
+func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin, r reader) bool {
 	if l.proxy.core.Config().Reflect.Len() > 0 && l.isLooping(p, whole, from) {
 		p.Kind = proxy.Echo
 	}
 	f, _ := recipientsPool.Get().(*recipients)
-	defer f.release()
 	if f.links = l.Route(p, f.links); len(f.links) == 0 {
+		f.release()
 		whole.Release()
 		return false
 	}
@@ -99,15 +102,32 @@ func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin) bool {
 		if to.out.queue != nil {
 			f.queues = append(f.queues, to.out.queue)
 		} else {
-			to.out.Write([]*item{it})
+			f.unqueued = append(f.unqueued, to.out)
 		}
 	}
-	if len(f.queues) > 0 {
-		l.proxy.queues.Send(it, f.queues)
-	} else {
-		freeItem(it)
+	// A packet waits in one place only, and its link is the cheaper: there it wakes nobody.
+	limit := l.proxy.hold.limit
+	if held := limit > 0 && (r == nil || !r.Linger(limit)); held || r == nil || !l.burst.add(r, it, f) {
+		l.proxy.send(it, f, held && p.Kind == proxy.Data)
 	}
 	return true
+}
+
+// send owns the item and its recipients.
+func (p *Proxy) send(it *item, to *recipients, held bool) {
+	for _, out := range to.unqueued {
+		out.Write([]*item{it})
+	}
+	switch {
+	case len(to.queues) == 0:
+		freeItem(it)
+	case held:
+		p.queues.Hold(it, to.queues)
+		p.hold.arm()
+	default:
+		p.queues.Send(it, to.queues)
+	}
+	to.release()
 }
 
 // isLooping looks only at the reflected groups, as a hop limit ends any other loop.

@@ -29,6 +29,7 @@ type Link struct {
 	Router *node.Router // nil upstream
 
 	proxy    *Proxy
+	burst    burst
 	out      *writer
 	answers  *detour // nil if the link never blocks
 	messages *detour // nil downstream

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 
@@ -40,6 +41,7 @@ type Proxy struct {
 	tables   *budget.Budget
 	elastic  bool // the budget grows for a link whose limits have been raised
 	queues   *queue.Pool[packet]
+	hold     hold
 	loops    loops
 	upstream atomic.Pointer[Link]
 
@@ -52,12 +54,15 @@ const DefaultMemory = 512e6
 
 // NewProxy returns a proxy with no links. Of each 32 bytes of its memory, 27 are for the
 // links' tables and 2 for their queues. The rest is left for the links themselves.
-func NewProxy(p *netstack.Protocol, config proxy.Config, memory int64) *Proxy {
+// Datagrams may wait for as long as batch.
+func NewProxy(p *netstack.Protocol, config proxy.Config, memory int64, batch time.Duration) *Proxy {
 	part := cmp.Or(memory, DefaultMemory) / 32
-	return &Proxy{
+	x := &Proxy{
 		protocol: p, core: proxy.New[*Link](config), links: map[*Link]struct{}{},
 		tables: budget.New(27 * part), elastic: memory == 0, queues: queue.NewPool(int(min(2*part, math.MaxInt32)), freeItem),
 	}
+	x.hold = hold{limit: batch, clock: p.Stack.Clock(), flush: x.queues.Flush}
+	return x
 }
 
 // Add makes a NIC a link of the proxy.
@@ -67,6 +72,7 @@ func (p *Proxy) Add(id tcpip.NICID, config LinkConfig) (*Link, error) {
 		return nil, err
 	}
 	l := &Link{NIC: nic, proxy: p}
+	l.burst.pool, l.burst.end = p.queues, l.burst.flush
 	groups, err := p.enter(l, config)
 	if err != nil {
 		return nil, err

@@ -17,14 +17,14 @@ type writer struct {
 	nic      *netstack.NIC
 	counters *proxy.Counters
 	echoes   *proxy.Echoes
-	queue    *queue.Queue[packet] // nil if the link never blocks
+	queue    *queue.Queue[packet] // nil if the link never blocks, and nothing is held back
 	errors   errorLimit
 	closed   atomic.Bool
 }
 
 func newWriter(l *Link, config LinkConfig) *writer {
 	w := &writer{nic: l.NIC, counters: &l.Counters, echoes: &l.Echoes}
-	if !config.NonBlocking {
+	if !config.NonBlocking || l.proxy.hold.limit > 0 {
 		w.queue = l.proxy.queues.NewQueue(w, config.QueueBytes)
 	}
 	return w
@@ -60,10 +60,14 @@ func (w *writer) Write(batch []*item) {
 	link := w.nic.Device
 	mtu, linkHeader := int(link.MTU()), int(link.MaxHeaderLength())
 	var (
-		group          addr.Addr
-		local          bool
-		packets, bytes uint64
+		group addr.Addr
+		local bool
+		out   *copies // nil for a packet that is alone
+		sent  total
 	)
+	if len(batch) > 1 {
+		out, _ = copiesPool.Get().(*copies)
+	}
 	for _, it := range batch {
 		p := &it.Value
 		ip := netstack.IPHeader(p.header[:])
@@ -72,15 +76,15 @@ func (w *writer) Write(batch []*item) {
 			w.counters.Drop(proxy.LinkDown, 1)
 			continue
 		case !ip.IsMulticast():
-			if w.send(p, linkHeader) {
+			if w.took(w.send(p, linkHeader, nil)) {
 				w.counters.TooBigSent.Add(1)
 			}
 			continue
 		case p.size() > mtu:
 			w.counters.Drop(proxy.TooBig, 1)
 			p.answerTooBig(mtu, w.nic)
-		case w.send(p, linkHeader):
-			packets, bytes = packets+1, bytes+uint64(p.size())
+		case w.took(w.send(p, linkHeader, out)):
+			sent.packets, sent.bytes = sent.packets+1, sent.bytes+p.size()
 		}
 		if ip.Destination() != group {
 			group, local = ip.Destination(), w.nic.Table.Receives(ip.Destination())
@@ -89,18 +93,33 @@ func (w *writer) Write(batch []*item) {
 			w.deliver(p)
 		}
 	}
-	w.counters.Forwarded.Add(packets)
-	w.counters.ForwardedBytes.Add(bytes)
+	if out != nil {
+		lost := out.write(w)
+		sent.packets, sent.bytes = sent.packets-lost.packets, sent.bytes-lost.bytes
+		copiesPool.Put(out)
+	}
+	w.counters.Forwarded.Add(uint64(sent.packets))
+	w.counters.ForwardedBytes.Add(uint64(sent.bytes))
 }
 
-// send reports whether the link took the packet, and counts it if not.
-func (w *writer) send(p *packet, linkHeader int) bool {
+type total struct{ packets, bytes int }
+
+// send gives a packet to the NIC, whose link may leave it in out, unless that is nil.
+func (w *writer) send(p *packet, linkHeader int, out *copies) tcpip.Error {
 	if w.nic.IsHairpin() {
 		w.echoes.Expect(p.header[:], p.payload.AsSlice())
 	}
 	pkt := p.copy(linkHeader)
+	if out != nil {
+		pkt.Owner = out
+	}
 	err := w.nic.Device.WritePacketToRemote(p.to, pkt)
 	pkt.DecRef()
+	return err
+}
+
+// took reports whether the link took a packet, and counts it if not.
+func (w *writer) took(err tcpip.Error) bool {
 	switch err.(type) {
 	case nil:
 		return true

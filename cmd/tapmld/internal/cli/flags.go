@@ -67,6 +67,18 @@ func (f *durationFlag) Set(text string) error {
 	return nil
 }
 
+// batchFlag is the one time that may be zero.
+type batchFlag struct{ *durationFlag }
+
+func (batchFlag) Type() string { return "batch" }
+
+func (f batchFlag) Set(text string) error {
+	if err := f.durationFlag.Set(text); err != nil {
+		return err
+	}
+	return mldproto.ProxyOptions{Batch: time.Duration(*f.durationFlag)}.Validate()
+}
+
 // portsFlag adds up the ports of all its uses, each of which may be a list.
 type portsFlag []uint16
 
@@ -165,7 +177,7 @@ func (f *singleFlag) Set(text string) error {
 // noteRepeats returns a function that names the flags whose first value was lost.
 func noteRepeats(flags *pflag.FlagSet) func() []string {
 	flags.VisitAll(func(flag *pflag.Flag) {
-		if slices.Contains([]string{"string", "int", "duration", "version"}, flag.Value.Type()) {
+		if slices.Contains([]string{"string", "int", "duration", "batch", "version"}, flag.Value.Type()) {
 			flag.Value = &singleFlag{Value: flag.Value}
 		}
 	})

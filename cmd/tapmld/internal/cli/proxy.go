@@ -91,6 +91,7 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.ssmMap, "ssm-map", nil, "give MLDv1 and any-source joins of `CHANNELS` the source that these name")
 	f.policy.register(flags)
 	flags.Var((*intFlag)(&f.megabytes), "max-memory", "let all links together fill `MB` megabytes with joins and packets (default 512)")
+	flags.Var(batchFlag{(*durationFlag)(&f.config.Gateway.Proxy.Batch)}, "batch", "let datagrams wait for up to `TIME`, such as 10ms, to send many at once")
 	flags.BoolVar(&f.skipDAD, "skip-dad", false, "use the addresses without duplicate address detection")
 	f.service.register(cmd)
 	for _, name := range append(idleFlags, "querier") {

@@ -58,11 +58,17 @@ type capturedLink struct {
 	number  uint32 // there, from 1 up
 }
 
+// WritePackets writes singly, as the packets behind one that fails may be offered again.
 func (l *capturedLink) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
-	for _, pkt := range pkts.AsSlice() {
+	for i, pkt := range pkts.AsSlice() {
 		l.record(outbound, pkt.NetworkProtocolNumber, pkt)
+		var one stack.PacketBufferList
+		one.PushBack(pkt)
+		if n, err := l.LinkEndpoint.WritePackets(one); n == 0 || err != nil {
+			return i, err
+		}
 	}
-	return l.LinkEndpoint.WritePackets(pkts)
+	return pkts.Len(), nil
 }
 
 // record leaves out ARP, STP and the like, which a file of raw IP cannot hold. The links of a

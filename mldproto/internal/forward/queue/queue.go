@@ -37,6 +37,7 @@ type Pool[T any] struct {
 
 	mu         sync.Mutex
 	ready      list[*Queue[T]] // those that have items and no worker
+	holding    list[*Queue[T]] // those that have items which wait for Flush
 	starting   bool            // a worker is on its way
 	idle       []chan bool     // each waits to be told whether to go on
 	dismissing bool            // a call of dismiss is due
@@ -63,6 +64,8 @@ type Queue[T any] struct {
 	writing int  // items that a worker has taken
 	size    int  // of both kinds
 	active  bool // it is among the ready ones, or has a worker
+	due     bool // it has an item that must not wait for Flush
+	holding bool // it is among the holding ones
 	closed  bool
 }
 
@@ -85,7 +88,37 @@ func (p *Pool[T]) NewQueue(writer Writer[T], limit int) *Queue[T] {
 }
 
 // Send puts item in each of the queues that has room. It never waits for a link.
-func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) {
+func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) { p.put(item, queues, false) }
+
+// Hold is Send, but the item may wait for Flush, so that others can join it. A queue does
+// not wait once it has a whole batch, or if that might cost it an item.
+func (p *Pool[T]) Hold(item *Item[T], queues []*Queue[T]) { p.put(item, queues, true) }
+
+// Flush has all that is held written.
+func (p *Pool[T]) Flush() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.flushLocked()
+	p.wakeLocked()
+}
+
+func (p *Pool[T]) flushLocked() {
+	for p.holding.len() > 0 {
+		q := p.holding.pop()
+		if q.holding = false; q.items.len() > 0 {
+			q.scheduleLocked()
+		}
+	}
+}
+
+func (q *Queue[T]) scheduleLocked() {
+	if q.due = true; !q.active {
+		q.active = true
+		q.pool.ready.push(q)
+	}
+}
+
+func (p *Pool[T]) put(item *Item[T], queues []*Queue[T], hold bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	need := item.Size + placeSize*len(queues)
@@ -100,14 +133,19 @@ func (p *Pool[T]) Send(item *Item[T], queues []*Queue[T]) {
 			q.writer.Drop(1, q.closed)
 			continue
 		}
-		if !q.active {
-			q.active = true
-			p.ready.push(q)
-		}
 		q.items.push(item)
 		q.size += item.Size
 		p.held += placeSize
 		item.queues++
+		if !hold || q.items.len() >= batchSize || q.size >= q.limit/4 {
+			q.scheduleLocked()
+		} else if !q.holding {
+			q.holding = true
+			p.holding.push(q)
+		}
+	}
+	if p.held > p.budget/2 {
+		p.flushLocked()
 	}
 	p.releaseLocked(item)
 	p.wakeLocked()
@@ -160,6 +198,7 @@ func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 	for p.starting = false; p.ready.len() > 0; {
 		q := p.ready.pop()
 		batch = p.takeLocked(q, batch[:0])
+		q.due = q.items.len() > 0
 		if q.writing = len(batch); q.writing == 0 { // It has been closed, or cut.
 			q.active = false
 			continue
@@ -174,7 +213,7 @@ func (p *Pool[T]) drainLocked(batch []*Item[T]) {
 			q.releaseLocked(item)
 		}
 		clear(batch)
-		if q.writing, q.active = 0, q.items.len() > 0; q.active {
+		if q.writing, q.active = 0, q.due; q.active {
 			p.ready.push(q)
 		}
 	}

@@ -169,3 +169,38 @@ func TestLinksThatBlockInMidStreamCannotPinThePool(t *testing.T) {
 	good.drain()
 	mldtest.Equal(t, "drops on the good link", good.full, 0)
 }
+
+func TestAQueueHoldsItemsUntilItHasAReasonNotTo(t *testing.T) {
+	for name, c := range map[string]struct {
+		budget, limit, held int
+		then                func(*Pool[int], *link)
+	}{
+		"a flush":                  {1000, 1000, 3, func(p *Pool[int], _ *link) { p.Flush() }},
+		"an item that is not held": {1000, 1000, 3, func(p *Pool[int], l *link) { send(p, 0, l) }},
+		"a whole batch":            {1000, 1000, batchSize - 1, nil},
+		"a quarter of its limit":   {1000, 40, 9, nil},
+		"half of the budget":       {20, 1000, 10, nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPool(c.budget, func(*Item[int]) {})
+			l := newLink(p, c.limit)
+			hold := func(p *Pool[int], l *link) { p.Hold(&Item[int]{Size: itemSize}, []*Queue[int]{l.Queue}) }
+			isHeld := func(items int) bool {
+				p.mu.Lock()
+				defer p.mu.Unlock()
+				return !l.active && l.items.len() == items
+			}
+			for range c.held {
+				hold(p, l)
+			}
+			mldtest.Equal(t, "all are held", isHeld(c.held), true)
+			mldtest.Equal(t, "places among the holding queues", p.holding.len(), 1)
+			if c.then == nil {
+				c.then = hold
+			}
+			c.then(p, l)
+			mldtest.Equal(t, "they are still held", isHeld(c.held) || isHeld(c.held+1), false)
+			l.drain()
+		})
+	}
+}

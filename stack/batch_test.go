@@ -1,0 +1,161 @@
+package stack_test
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/faketime"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tapmld/tapmld/mldproto"
+	"github.com/tapmld/tapmld/stack"
+)
+
+// listLink notes the sizes of the stream's packets in each write. It fails at refusedSize,
+// and takes nothing behind lastSize in the same write.
+type listLink struct {
+	*testLink
+	link   *stack.GatewayLink
+	writes []string
+}
+
+const refusedSize, lastSize = 66, 77
+
+func (l *listLink) WritePackets(pkts netstack.PacketBufferList) (n int, err tcpip.Error) {
+	if !pkts.AsSlice()[0].NetworkPacketInfo.IsForwardedPacket {
+		return pkts.Len(), nil
+	}
+	var sizes []int
+	for _, pkt := range pkts.AsSlice() {
+		if pkt.Size() == refusedSize {
+			err = &tcpip.ErrAborted{}
+			break
+		}
+		if sizes = append(sizes, pkt.Size()); pkt.Size() == lastSize {
+			break
+		}
+	}
+	l.writes = append(l.writes, fmt.Sprint(sizes))
+	return len(sizes), err
+}
+
+func (l *listLink) written() string {
+	for l.link.Counters().Queued > 0 {
+		runtime.Gosched()
+	}
+	return strings.Join(l.writes, "")
+}
+
+// reading is the Owner of packets that a link has read together, as tapdev's are.
+type reading struct {
+	tcpip.PacketOwner
+	canLinger bool
+	lingers   time.Duration
+	atEnd     []func()
+}
+
+func (r *reading) AtEnd(f func()) bool {
+	r.atEnd = append(r.atEnd, f)
+	return true
+}
+
+func (r *reading) Linger(d time.Duration) bool {
+	r.lingers = d
+	return r.canLinger
+}
+
+func (r *reading) deliver(l *testLink, sizes ...int) {
+	for _, size := range sizes {
+		pkt := newPacketBuffer(streamPacket(size))
+		pkt.Owner = r
+		l.InjectInbound(header.IPv6ProtocolNumber, pkt)
+		pkt.DecRef()
+	}
+	for _, f := range r.atEnd {
+		f()
+	}
+}
+
+// newFork returns the links of a gateway, of which the last has a queue.
+func newFork(t *testing.T, batch time.Duration) (clock *faketime.ManualClock, up *testLink, down [3]*listLink) {
+	clock, up = faketime.NewManualClock(), newTestLink()
+	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{Proxy: mldproto.ProxyOptions{Batch: batch}}, clock)
+	must(t, err)
+	t.Cleanup(g.Close)
+	addLink(t, g, up, upstream)
+	for i := range down {
+		options := downstream
+		options.Proxy.NonBlocking = i < len(down)-1
+		down[i] = &listLink{testLink: newTestLink()}
+		down[i].link = addLink(t, g, down[i], options)
+	}
+	clock.Advance(time.Minute)
+	return clock, up, down
+}
+
+func TestWhatIsReadTogetherIsWrittenTogether(t *testing.T) {
+	_, up, down := newFork(t, 0)
+	new(reading).deliver(up, 100, 200, 150)
+	for _, l := range down {
+		equal(t, "writes", l.written(), "[100 200 150]")
+	}
+	new(reading).deliver(up, 101, 102)
+	for _, l := range down {
+		equal(t, "writes", l.written(), "[100 200 150][101 102]")
+		equal(t, "bytes", l.link.Counters().ForwardedBytes, 653)
+	}
+}
+
+func TestALongBurstIsWrittenInParts(t *testing.T) {
+	_, up, down := newFork(t, 0)
+	sizes := slices.Repeat([]int{100}, 65)
+	new(reading).deliver(up, sizes...)
+	equal(t, "writes", down[0].written(), fmt.Sprint(sizes[:64])+"[100]")
+}
+
+func TestAPacketThatALinkRefusesTakesNoOtherOfItsBatchAlong(t *testing.T) {
+	_, up, down := newFork(t, 0)
+	new(reading).deliver(up, 100, refusedSize, 101, refusedSize, 102)
+	l := down[0]
+	equal(t, "writes", l.written(), "[100][101][][102]")
+	c := l.link.Counters()
+	equal(t, "packets, bytes and errors", fmt.Sprint(c.Forwarded, c.ForwardedBytes, c.Dropped[mldproto.ProxyWriteError]), "3 303 2")
+
+	l.writes = nil
+	new(reading).deliver(up, lastSize, 100)
+	equal(t, "writes to a link that takes a part", l.written(), "[77][100]")
+}
+
+func TestDatagramsWaitForTheBatchTimeAndMLDDoesNot(t *testing.T) {
+	const batch = 10 * time.Millisecond
+	clock, up, down := newFork(t, batch)
+	for round := 1; round <= 2; round++ {
+		up.deliver(streamPacket(100))
+		queries := down[0].link.Interface().Counters().QueriesSent
+		down[0].onLinkUp()
+		clock.Advance(batch - 1)
+		equal(t, "Queries meanwhile", down[0].link.Interface().Counters().QueriesSent, queries+1)
+		new(reading).deliver(up, 101)
+		for _, l := range down {
+			equal(t, "packets that wait", l.link.Counters().Queued, 2)
+		}
+		clock.Advance(1)
+		for _, l := range down {
+			equal(t, "writes", l.written(), strings.Repeat("[100 101]", round))
+		}
+	}
+}
+
+func TestDatagramsThatWaitInTheirLinkDoNotWaitAgain(t *testing.T) {
+	_, up, down := newFork(t, time.Millisecond)
+	r := &reading{canLinger: true}
+	r.deliver(up, 100, 101)
+	equal(t, "the time for which the link may linger", r.lingers, time.Millisecond)
+	equal(t, "writes", down[0].written(), "[100 101]")
+}

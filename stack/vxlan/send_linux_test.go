@@ -1,0 +1,116 @@
+package vxlan
+
+import (
+	"bytes"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"gvisor.dev/gvisor/pkg/buffer"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+func times(n, size int) []int { return slices.Repeat([]int{size}, n) }
+
+// framesOf returns frames whose datagrams have these sizes, each filled with its number.
+func framesOf(t *testing.T, sizes []int) (list netstack.PacketBufferList) {
+	for i, size := range sizes {
+		list.PushBack(netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: buffer.MakeWithData(bytes.Repeat([]byte{byte(i)}, size-headerSize))}))
+	}
+	t.Cleanup(list.DecRef)
+	return list
+}
+
+func TestDatagramsOfOneSizeShareAMessage(t *testing.T) {
+	for name, c := range map[string]struct {
+		sizes []int
+		limit int
+		want  []int
+	}{
+		"the last may be shorter":   {[]int{100, 100, 50, 50, 100}, math.MaxInt, []int{3, 1, 1}},
+		"a message is within UDP's": {times(50, 1400), math.MaxInt, []int{46, 4}},
+		"a batch has 64 datagrams":  {times(70, 100), math.MaxInt, []int{64}},
+		"and about 128 kB":          {times(5, 60_000), math.MaxInt, []int{1, 1, 1}},
+		"a refused size goes alone": {[]int{100, 100, 99, 99}, 100, []int{1, 1, 2}},
+	} {
+		var (
+			b   batch
+			s   sendmmsg
+			got []int
+		)
+		frames := framesOf(t, c.sizes)
+		b.fill(frames.AsSlice(), 1)
+		s.set(&b, 0, c.limit, &destination{addrPort: netip.MustParseAddrPort("127.0.0.1:1")}, true)
+		for i := range s.count {
+			got = append(got, s.messages[i].datagrams)
+		}
+		if diff := cmp.Diff(c.want, got); diff != "" {
+			t.Errorf("%s: %s", name, diff)
+		}
+	}
+}
+
+func TestABatchArrivesAsItsDatagramsOnEveryKindOfSocket(t *testing.T) {
+	sizes := slices.Concat(times(3, 100), times(70, 1400), []int{30, 2000, 2000, 9})
+	for name, c := range map[string]struct {
+		at            string
+		level, option int
+		value         int
+		plain         bool
+		limit         int // that it has learned
+	}{
+		"IPv4":               {at: "127.0.0.1:0", limit: math.MaxInt},
+		"IPv6":               {at: "[::1]:0", limit: math.MaxInt},
+		"a plain PacketConn": {at: "127.0.0.1:0", plain: true},
+		"no checksums":       {at: "127.0.0.1:0", level: syscall.SOL_SOCKET, option: syscall.SO_NO_CHECK, value: 1, limit: 100},
+		"a narrow way":       {at: "[::1]:0", level: syscall.IPPROTO_IPV6, option: syscall.IPV6_MTU, value: 1280, limit: 1400},
+	} {
+		t.Run(name, func(t *testing.T) {
+			udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(c.at)))
+			if err != nil {
+				t.Skipf("this machine has no such loopback address: %v", err)
+			}
+			defer udp.Close()
+			_, _ = udp.SetReadBuffer(1<<20), udp.SetReadDeadline(time.Now().Add(30*time.Second))
+			var conn net.PacketConn = udp
+			if c.plain {
+				conn = struct{ net.PacketConn }{udp}
+			}
+			tunnel, err := newTunnel(conn, Options{VNI: 7})
+			if err == nil && c.option != 0 {
+				err = tunnel.socket.kernel.use(func(fd int) error { return syscall.SetsockoptInt(fd, c.level, c.option, c.value) })
+			}
+			if err != nil {
+				t.Fatal(err)
+			}
+			e := newEndpoint(tunnel, tunnel.socket.local.Addr())
+			e.remote.from.Store(&local{address: tunnel.socket.local.Addr()})
+			if n, err := e.WritePackets(framesOf(t, sizes)); n != len(sizes) || err != nil || tunnel.tally.get().Sent != uint64(n) {
+				t.Fatalf("%d were written, error %v; counters %+v", n, err, tunnel.tally.get())
+			}
+			got := make([]byte, 1<<16)
+			for i, size := range sizes {
+				n, err := udp.Read(got)
+				if want := append(appendHeader(nil, 7), bytes.Repeat([]byte{byte(i)}, size-headerSize)...); err != nil || !bytes.Equal(got[:n], want) {
+					t.Fatalf("datagram %d has %d bytes, error %v: % .20x", i, n, err, got)
+				}
+			}
+			if k := tunnel.socket.kernel; k != nil && k.segments && k.segmentLimit(e.remote) != c.limit {
+				t.Errorf("datagrams are joined below %d bytes, want %d", k.segmentLimit(e.remote), c.limit)
+			}
+			if r := e.remote.refused.Load(); r != nil {
+				if r.until = r.until.Add(-refusalMemory); tunnel.socket.kernel.segmentLimit(e.remote) != math.MaxInt {
+					t.Error("a refusal is never forgotten")
+				}
+			}
+			if n, err := e.WritePackets(framesOf(t, []int{100, 100, 1 << 16, 100})); n != 2 || err == nil {
+				t.Errorf("%d were written before one that is too long, error %v", n, err)
+			}
+		})
+	}
+}
