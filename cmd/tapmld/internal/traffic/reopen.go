@@ -17,6 +17,8 @@ type rotatable interface {
 	successor() (next Target, isEmpty bool, err error)
 }
 
+var _, _ rotatable = file{}, (*directory)(nil)
+
 // handover is a change of target, which waits for its turn among the writes.
 type handover struct {
 	at     int // in the batch

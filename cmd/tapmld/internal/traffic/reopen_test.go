@@ -1,7 +1,10 @@
 package traffic
 
 import (
+	"errors"
+	"io"
 	"os"
+	"strings"
 	"testing"
 )
 
@@ -31,4 +34,37 @@ func TestReopeningEmptiesNothingAndKeepsTheOldFileIfItFails(t *testing.T) {
 	}
 	must(t, s.Close())
 	wantFile(t, path, "old d")
+}
+
+// stuckFile is a file on a disk that takes nothing until its pipe is read.
+type stuckFile struct {
+	stream
+	next Target
+}
+
+var _ rotatable = stuckFile{}
+
+func (f stuckFile) successor() (Target, bool, error) { return f.next, true, nil }
+
+func TestAStalledFileHoldsUpNoReopeningAndLosesNothing(t *testing.T) {
+	reader, writer := io.Pipe()
+	var next strings.Builder
+	s := spoolFor(t, stuckFile{stream{writer}, stream{&next}}, nil)
+	must(t, s.Start())
+	s.Put(nil, []byte("old"))
+	for range 2 {
+		if _, err := s.Reopen(); err == nil {
+			t.Error("the stall is not told of")
+		}
+		s.Put(nil, []byte("new "))
+	}
+	old := make(chan []byte)
+	go func() {
+		all, _ := io.ReadAll(reader) // What it got is checked.
+		old <- all
+	}()
+	must(t, errors.Join(s.Close(), writer.Close()))
+	if got := string(<-old) + "|" + next.String(); got != "old|new new " {
+		t.Errorf("got %q", got)
+	}
 }
