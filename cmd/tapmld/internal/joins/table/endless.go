@@ -13,7 +13,7 @@ const (
 	firstLook = 1 << 14
 	lineBytes = 128
 
-	// maxSkipped is how many unusable entries pass for progress.
+	// maxSkipped is how many skipped streams pass for progress.
 	maxSkipped = 1 << 17
 )
 

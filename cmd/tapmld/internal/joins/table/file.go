@@ -82,13 +82,14 @@ type file struct {
 
 	notes                int
 	categories, unusable tally
+	foreign              int // the unusable entries that are streams of other kinds
 }
 
 // next returns a line, or io.EOF.
 func (f *file) next() (string, error) {
 	line, err := f.lines.Next()
 	if f.start = f.lines.Number(); err == nil && f.progress != nil {
-		err = f.progress.check(f.list, f.start, maxFileSize-f.in.left, f.unusable.count)
+		err = f.progress.check(f.list, f.start, maxFileSize-f.in.left, f.foreign)
 	}
 	return line, err
 }

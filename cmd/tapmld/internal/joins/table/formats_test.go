@@ -77,6 +77,7 @@ func TestCategoryRowsAreSkipped(t *testing.T) {
 		"No\tName\tGroup\tPort\n\tNews\n1\tA\tff05::7\t5004\nSport":       want + "(2 in all)",
 		"News,,\nA,ff05::7,5004\nSport,,":                                 want + "(1 in all)",
 		"No,Name,Group,Port,Note\n1,\xd0\xc2,,,all day\n2,A,ff05::7,5004": want + "(1 in all)",
+		"Name,Group,Note\nURL,,Port\nff05::7,,5004":                       "ff05::7 5004 EXCLUDE{}",
 		"Name,Group\nA,nonsense":                                          "refused joins:2: the row has no group...",
 		"Name,Group\n,ff057":                                              "refused joins:2: the row has no group...",
 		"Name,Group\n,\"#REF!\"":                                          "refused joins:2: the row has no group...",
@@ -202,6 +203,14 @@ func TestNotesAreBounded(t *testing.T) {
 	if got := outcome("name,group\n"+strings.Repeat("#1,ff05::1\n", 100), false); strings.Count(got, " | ") != maxNotes {
 		t.Errorf("got %s", got)
 	}
+	var parser rowParser
+	for n := range 100 {
+		parser.doubts.add(doubt{column: n})
+		parser.guesser.addTitle("title")
+	}
+	if doubts, titles := len(parser.doubts.all), len(parser.guesser.titles); doubts > maxNotes || titles > maxTitleLines+1 {
+		t.Errorf("%d doubts and %d titles are kept", doubts, titles)
+	}
 }
 
 func TestAnEndlessPipeThatPassesNoLimitIsRefusedSoon(t *testing.T) {
@@ -211,6 +220,7 @@ func TestAnEndlessPipeThatPassesNoLimitIsRefusedSoon(t *testing.T) {
 	}{
 		{"", "ff05::1\n", 1 << 16},
 		{"", "\n", 1 << 17},
+		{"", "y\n", 1 << 16},
 		{"", "# " + strings.Repeat("x", 12_800) + "\n", 1 << 10},
 		{"name,group\n", "Channel %d,ff05::1\n", 1 << 16},
 		{"", "http://tv.example/%d\n", 1 << 20},

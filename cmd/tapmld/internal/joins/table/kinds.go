@@ -94,7 +94,7 @@ func (f *rows) readRow(row string) error {
 	switch {
 	case f.SkipUnusable && mentionsAddress(row) && !namesGroup(row):
 		f.nextName = ""
-		f.unusable.add(f.start) // A long playlist is spared the guessing.
+		f.skip(true) // A long playlist is spared the guessing.
 		return nil
 	case isBlank(row):
 		return nil

@@ -14,10 +14,16 @@ func (f *file) reject(entry string, err error) error {
 	case namesGroup(entry):
 		return err
 	case f.SkipUnusable:
-		f.unusable.add(f.start)
+		f.skip(mentionsAddress(entry))
 		return nil
 	}
 	return fmt.Errorf("%w; to skip such entries, give --skip-unusable", err)
+}
+
+func (f *file) skip(isForeign bool) {
+	if f.unusable.add(f.start); isForeign {
+		f.foreign++
+	}
 }
 
 // urlOrAddress takes a URL whole, so that the group in one of an HTTP relay does not count.
