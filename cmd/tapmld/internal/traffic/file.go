@@ -41,7 +41,7 @@ func (stream) close(bool) error { return nil }
 type file struct {
 	*os.File
 	created bool
-	keep    bool // its contents
+	keep    bool // it has contents, which commit leaves
 }
 
 // locked keeps a command that is started twice from emptying its own recording.

@@ -14,10 +14,8 @@ import (
 type rotatable interface {
 	// successor returns what is at the path now, or nil if that is still this target.
 	// It leaves the contents alone, and so does the result's commit.
-	successor() (next Target, isEmpty bool, err error)
+	successor() (Target, error)
 }
-
-var _, _ rotatable = file{}, (*directory)(nil)
 
 // handover is a change of target, which waits for its turn among the writes.
 type handover struct {
@@ -62,7 +60,7 @@ func (s *Spool) planHandover() (*handover, error) {
 	} else if busy {
 		return nil, ErrStalled
 	}
-	next, isEmpty, err := old.successor()
+	next, err := old.successor()
 	if next == nil {
 		return nil, err
 	}
@@ -72,8 +70,8 @@ func (s *Spool) planHandover() (*handover, error) {
 		return nil, next.close(false)
 	}
 	s.handover = &handover{len(s.pending), next, make(chan struct{})}
-	if s.begin != nil {
-		s.pending = s.begin(s.pending, isEmpty)
+	if f, _ := next.(file); s.begin != nil {
+		s.pending = s.begin(s.pending, !f.keep)
 	}
 	s.filled.Signal()
 	return s.handover, nil
@@ -93,30 +91,23 @@ func (s *Spool) handOver(h *handover, w io.Writer, last []byte) (io.Writer, erro
 	return h.target.commit(s.moved)
 }
 
-func (f file) successor() (Target, bool, error) {
+func (f file) successor() (Target, error) {
 	own, err := f.Stat()
 	if err != nil || !own.Mode().IsRegular() {
-		return nil, false, err
+		return nil, err
 	}
 	info, err := os.Stat(f.Name())
 	if err == nil && os.SameFile(own, info) {
-		return nil, false, nil
+		return nil, nil
 	} else if err == nil && !info.Mode().IsRegular() { // Opening a pipe would wait.
-		return nil, false, errors.New(f.Name() + " is no longer a regular file")
+		return nil, errors.New(f.Name() + " is no longer a regular file")
 	}
 	opened, err := os.OpenFile(f.Name(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o666)
 	if err != nil {
-		return nil, false, err
+		return nil, err
 	}
-	next, err := file{File: opened, keep: true}.locked()
-	return next, info == nil || info.Size() == 0, err
+	return file{File: opened, keep: info != nil && info.Size() > 0}.locked()
 }
 
 // successor is a directory with no file open, so each is opened by its name again.
-func (d *directory) successor() (Target, bool, error) {
-	next, err := OpenDirectory(d.path)
-	if err != nil {
-		return nil, false, err
-	}
-	return next, false, nil
-}
+func (d *directory) successor() (Target, error) { return OpenDirectory(d.path) }

@@ -44,7 +44,7 @@ type stuckFile struct {
 
 var _ rotatable = stuckFile{}
 
-func (f stuckFile) successor() (Target, bool, error) { return f.next, true, nil }
+func (f stuckFile) successor() (Target, error) { return f.next, nil }
 
 func TestAStalledFileHoldsUpNoReopeningAndLosesNothing(t *testing.T) {
 	reader, writer := io.Pipe()
@@ -52,9 +52,9 @@ func TestAStalledFileHoldsUpNoReopeningAndLosesNothing(t *testing.T) {
 	s := spoolFor(t, stuckFile{stream{writer}, stream{&next}}, nil)
 	must(t, s.Start())
 	s.Put(nil, []byte("old"))
-	for range 2 {
-		if _, err := s.Reopen(); err == nil {
-			t.Error("the stall is not told of")
+	for _, isRefused := range []bool{false, true} { // Only one new file waits at a time.
+		if _, err := s.Reopen(); err == nil || errors.Is(err, ErrStalled) != isRefused {
+			t.Errorf("Reopen returns %v", err)
 		}
 		s.Put(nil, []byte("new "))
 	}
