@@ -1,9 +1,12 @@
 package stack
 
 import (
+	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
@@ -12,9 +15,40 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
+// interfaceID is the low half of an address.
+type interfaceID [header.IIDSize]byte
+
+// hostInterfaceID is random, unless the link's MAC is the host's alone.
+func hostInterfaceID(link netstack.LinkEndpoint) interfaceID {
+	if ownsMAC(link) {
+		return header.EthernetAddressToModifiedEUI64(link.LinkAddress())
+	}
+	return interfaceID(randomBytes(header.IIDSize))
+}
+
+// gatewayIDs makes interface IDs that start with the same six bytes on all links. The querier
+// election compares those first (RFC 3810 §7.6.2), so one of two gateways wins everywhere.
+type gatewayIDs struct {
+	choose sync.Once
+	secret []byte // nil to take it from the first link
+}
+
+// of tells links with no name apart by their MACs, if they have any.
+func (g *gatewayIDs) of(link netstack.LinkEndpoint, name string) (id interfaceID) {
+	g.choose.Do(func() {
+		if first := hostInterfaceID(link); g.secret == nil {
+			g.secret = first[:]
+		}
+	})
+	common := sha256.Sum256(g.secret)
+	own := sha256.Sum256(append(common[:], cmp.Or(name, string(link.LinkAddress()))...))
+	copy(id[copy(id[:6], common[:]):], own[:])
+	return id
+}
+
 // withLinkLocal checks the static addresses, and makes a link-local one if there
 // is none among them.
-func withLinkLocal(static []netip.Prefix, link netstack.LinkEndpoint) ([]netip.Prefix, error) {
+func withLinkLocal(static []netip.Prefix, link netstack.LinkEndpoint, newID func() interfaceID) ([]netip.Prefix, error) {
 	hasLinkLocal := false
 	for i, p := range static {
 		a := p.Addr()
@@ -34,10 +68,8 @@ func withLinkLocal(static []netip.Prefix, link netstack.LinkEndpoint) ([]netip.P
 	if hasLinkLocal {
 		return slices.Clone(static), nil
 	}
-	linkLocal := [16]byte{0xfe, 0x80}
-	if copy(linkLocal[8:], randomBytes(8)); ownsMAC(link) {
-		linkLocal = header.LinkLocalAddr(link.LinkAddress()).As16()
-	}
+	linkLocal, id := [16]byte{0xfe, 0x80}, newID()
+	copy(linkLocal[header.IIDOffsetInIPv6Address:], id[:])
 	return append([]netip.Prefix{netip.PrefixFrom(netip.AddrFrom16(linkLocal), 64)}, static...), nil
 }
 

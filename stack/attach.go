@@ -19,8 +19,8 @@ type attachment struct {
 }
 
 // newAttachment checks the addresses, and touches neither the link nor a stack.
-func newAttachment(n *nic, link netstack.LinkEndpoint, options Options, clock tcpip.Clock) (*attachment, error) {
-	static, err := withLinkLocal(options.Addresses, link)
+func newAttachment(n *nic, link netstack.LinkEndpoint, options Options, id func() interfaceID, clock tcpip.Clock) (*attachment, error) {
+	static, err := withLinkLocal(options.Addresses, link, id)
 	if err != nil {
 		return nil, err
 	}

@@ -25,6 +25,7 @@ type autoconfig struct {
 	duplicates *duplicateLog
 	prober     *prober
 	solicitor  *solicitor
+	advertiser *advertiser
 	mtu        *linkMTU
 	routers    *routers
 	routes     *job // runs updateRoutes
@@ -38,6 +39,7 @@ func newAutoconfig(n *nic, link netstack.LinkEndpoint, addresses []netip.Prefix,
 		duplicates: &duplicateLog{log: cmp.Or(options.MLD.Logger, slog.Default()), clock: clock},
 		prober:     newProber(n, clock),
 		solicitor:  newSolicitor(n, link, clock),
+		advertiser: newAdvertiser(n, clock),
 		mtu:        &linkMTU{link: link},
 	}
 	c.routers = newRouters(clock, func() { c.routes.within(0) })
@@ -53,6 +55,7 @@ func newAutoconfig(n *nic, link netstack.LinkEndpoint, addresses []netip.Prefix,
 func (c *autoconfig) stop(closeLink func()) {
 	c.ready.abort(mldproto.ErrClosed)
 	c.solicitor.job.stop()
+	c.advertiser.job.stop()
 	c.prober.job.stop()
 	c.routes.stop()
 	closeLink()
@@ -65,6 +68,7 @@ func (c *autoconfig) linkUp() {
 		c.prober.restart()
 	}
 	c.solicitor.restart()
+	c.advertiser.restart()
 	c.routers.forgetFailures()
 }
 
@@ -107,6 +111,7 @@ func (c *autoconfig) OnDuplicateAddressDetectionResult(nic tcpip.NICID, a tcpip.
 		c.routes.within(0)
 		if header.IsV6LinkLocalUnicastAddress(a) { // This follows each enabling of the NIC.
 			c.solicitor.restart()
+			c.advertiser.restart()
 		}
 	case *netstack.DADDupAddrDetected:
 		c.ready.duplicate(a)

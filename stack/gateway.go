@@ -5,10 +5,13 @@ import (
 	"context"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/mldproto"
@@ -20,6 +23,13 @@ type GatewayOptions struct {
 
 	// MLD sets up the listener on every link. Its Logger gets the gateway's warnings too.
 	MLD mldproto.Options
+
+	// Secret is what the gateway makes its addresses from, together with each link's Name.
+	// With the same one after a restart, it has the same addresses, and switches and hosts
+	// need not notice. No two gateways on a link may share one. With none, link-local
+	// addresses come from the first link's MAC if that is the gateway's alone, and all others
+	// are random.
+	Secret []byte
 }
 
 // LinkOptions sets up one link of a [Gateway]. The zero value is a downstream link
@@ -34,6 +44,11 @@ type LinkOptions struct {
 	// address is a link's querier, and only the querier forwards.
 	Addresses []netip.Prefix
 	SkipDAD   bool
+
+	// AdvertisementInterval is how often a downstream link tells snooping switches that a
+	// multicast router is there (RFC 4286). It is whole seconds from 4 to 180, and 20 by
+	// default. A negative one sends none.
+	AdvertisementInterval time.Duration
 }
 
 // Gateway is a netstack with an [mldproto.Proxy] between any number of links. It
@@ -43,6 +58,7 @@ type Gateway struct {
 	stack *netstack.Stack
 	proxy *mldproto.Proxy
 	log   *slog.Logger
+	ids   gatewayIDs
 	links gatewayLinks
 	close func()
 }
@@ -53,13 +69,19 @@ func NewGateway(options GatewayOptions) (*Gateway, error) {
 }
 
 func newGatewayWithClock(options GatewayOptions, clock tcpip.Clock) (_ *Gateway, err error) {
-	g := &Gateway{log: cmp.Or(options.MLD.Logger, slog.Default())}
-	// A link that shares the kernel's MAC may come at any time, so the stack is ready for one.
-	if g.stack, err = newStack(&g.links, options.MLD, true, clock); err != nil {
+	g, secret := &Gateway{log: cmp.Or(options.MLD.Logger, slog.Default())}, randomBytes(header.OpaqueIIDSecretKeyMinBytes)
+	if len(options.Secret) > 0 {
+		secret = slices.Clone(options.Secret)
+		g.ids.secret = secret
+	}
+	if g.stack, err = newStack(&g.links, options.MLD, secret, clock); err != nil {
 		return nil, err
 	}
-	silenceClosedPorts(g.stack)
-	g.close = sync.OnceFunc(g.stack.Destroy)
+	silenceClosedPorts(g.stack) // A link that shares the kernel's MAC may come at any time.
+	g.close = sync.OnceFunc(func() {
+		terminate(g.links.advertisers()...)
+		g.stack.Destroy()
+	})
 	if g.proxy, err = mldproto.StartProxy(g.stack, options.Proxy); err != nil {
 		g.close()
 		return nil, err
@@ -72,9 +94,9 @@ func newGatewayWithClock(options GatewayOptions, clock tcpip.Clock) (_ *Gateway,
 // methods as [New] does.
 func (g *Gateway) AddLink(link netstack.LinkEndpoint, options LinkOptions) (*GatewayLink, error) {
 	host := Options{Addresses: options.Addresses, SkipDAD: options.SkipDAD, MLD: mldproto.Options{Logger: g.log}}
-	a, err := newAttachment(&nic{downstream: !options.Proxy.Upstream}, link, host, g.stack.Clock())
+	a, err := newAttachment(&nic{downstream: !options.Proxy.Upstream}, link, host, func() interfaceID { return g.ids.of(link, options.Name) }, g.stack.Clock())
 	l := &GatewayLink{endpoint: &gatewayEndpoint{attachment: a, gateway: g}}
-	if err == nil {
+	if err = cmp.Or(err, checkAdvertisementInterval(options.AdvertisementInterval)); err == nil {
 		err = g.links.add(a.config)
 	}
 	if err != nil {
@@ -86,6 +108,7 @@ func (g *Gateway) AddLink(link netstack.LinkEndpoint, options LinkOptions) (*Gat
 	}
 	if err == nil {
 		l.endpoint.link.Store(&l.ProxyLink)
+		a.config.advertiser.serve(l.Router(), options.AdvertisementInterval)
 		err = a.enable()
 	}
 	if err != nil {
@@ -144,6 +167,7 @@ func (e *gatewayEndpoint) remove() {
 	if e.leaving.Swap(true) || !e.nic.bound.Load() {
 		return
 	}
+	terminate(e.config.advertiser)
 	// RemoveNIC would do all this with a lock that every link's packets need.
 	e.nic.ip.Disable()
 	if link := e.link.Load(); link != nil {

@@ -97,12 +97,12 @@ func TestAGatewaysLinkForwardsOnceItsAddressHasPassedDAD(t *testing.T) {
 
 	clock.Advance(2 * time.Second)
 	must(t, l.WaitReady(context.Background()))
-	equal(t, "addresses", fmt.Sprint(l.Addresses()), "["+local+"/64]")
+	equal(t, "addresses", len(l.Addresses()), 1)
 	up.deliver(streamPacket(100))
 	equal(t, "packets", len(down.takeTo(channelGroup)), 1)
 
 	taken := newTestLink()
-	taken.answering(local, true)
+	taken.answering(l.Addresses()[0].Addr().String(), true) // It has the same MAC.
 	l = addLink(t, g, taken, withDAD)
 	clock.Advance(2 * time.Second)
 	equal(t, "a duplicate is an error", errors.Is(l.WaitReady(context.Background()), stack.ErrDuplicateAddress), true)

@@ -48,6 +48,15 @@ func (ls *gatewayLinks) remove(id tcpip.NICID) {
 	delete(ls.configs, id)
 }
 
+func (ls *gatewayLinks) advertisers() (list []*advertiser) {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	for _, c := range ls.configs {
+		list = append(list, c.advertiser)
+	}
+	return list
+}
+
 func (ls *gatewayLinks) tell(id tcpip.NICID, event func(*autoconfig)) {
 	ls.mu.RLock()
 	c := ls.configs[id]

@@ -58,11 +58,15 @@ func New(link netstack.LinkEndpoint, options Options) (*Host, error) {
 }
 
 func newWithClock(link netstack.LinkEndpoint, options Options, clock tcpip.Clock) (*Host, error) {
-	a, err := newAttachment(&nic{id: NIC}, link, options, clock)
+	a, err := newAttachment(&nic{id: NIC}, link, options, func() interfaceID { return hostInterfaceID(link) }, clock)
 	if err != nil {
 		return nil, err
 	}
-	s, err := newStack(a.config, options.MLD, !ownsMAC(link), clock)
+	var secret []byte
+	if !ownsMAC(link) {
+		secret = randomBytes(header.OpaqueIIDSecretKeyMinBytes)
+	}
+	s, err := newStack(a.config, options.MLD, secret, clock)
 	if err != nil {
 		return nil, err
 	}
@@ -86,15 +90,14 @@ type dispatcher interface {
 	netstack.NUDDispatcher
 }
 
-// newStack returns a netstack with no NIC. With no MAC of our own to build on, SLAAC
-// must be random (RFC 7217). It can then also make another address in place of a
-// duplicate.
-func newStack(events dispatcher, mld mldproto.Options, randomSLAAC bool, clock tcpip.Clock) (*netstack.Stack, error) {
+// newStack returns a netstack with no NIC. SLAAC builds on the secret (RFC 7217), and can
+// then also make another address in place of a duplicate. With none it builds on the MAC.
+func newStack(events dispatcher, mld mldproto.Options, secret []byte, clock tcpip.Clock) (*netstack.Stack, error) {
 	ip := ipv6.Options{NDPDisp: events}
-	if randomSLAAC {
+	if secret != nil {
 		ip.OpaqueIIDOpts = ipv6.OpaqueInterfaceIdentifierOptions{
 			NICNameFromID: func(_ tcpip.NICID, name string) string { return name },
-			SecretKey:     randomBytes(header.OpaqueIIDSecretKeyMinBytes),
+			SecretKey:     secret,
 		}
 	}
 	protocol, err := mldproto.NewProtocolWithOptions(ip, mld)

@@ -133,17 +133,24 @@ type ndpTap struct {
 
 // DeliverNetworkPacket implements netstack.NetworkDispatcher.
 func (t *ndpTap) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *netstack.PacketBuffer) {
-	if protocol == header.IPv6ProtocolNumber && mayBeICMP(pkt) {
+	if protocol == header.IPv6ProtocolNumber && mayBeDiscovery(pkt) {
 		ip, _ := pkt.Data().PullUp(pkt.Data().Size())
-		if m, ok := parseNDP(ip); ok && !t.config.receive(m) {
+		if isMRDSolicitation(ip) {
+			t.config.advertiser.solicited()
+		} else if m, ok := parseNDP(ip); ok && !t.config.receive(m) {
 			return
 		}
 	}
 	t.NetworkDispatcher.DeliverNetworkPacket(protocol, pkt)
 }
 
-// mayBeICMP is all that a datagram pays, so it reads one byte where it lies.
-func mayBeICMP(pkt *netstack.PacketBuffer) bool {
+// mayBeDiscovery is all that a datagram pays, so it reads one byte where it lies.
+func mayBeDiscovery(pkt *netstack.PacketBuffer) bool {
+	is := func(at int, want uint8) bool {
+		b := packet.Span(pkt, pkt.HeaderSize()+at)
+		return len(b) > 0 && b[0] == want
+	}
+	const lastOfAllRouters = 2
 	next := packet.Span(pkt, pkt.HeaderSize()+header.IPv6NextHeaderOffset)
-	return len(next) > 0 && next[0] == uint8(header.ICMPv6ProtocolNumber)
+	return len(next) > 0 && (next[0] == uint8(header.ICMPv6ProtocolNumber) || next[0] == hopByHop && is(header.IPv6MinimumSize-1, lastOfAllRouters))
 }

@@ -66,6 +66,16 @@ func (n *nic) assigned() []tcpip.AddressWithPrefix {
 	return slices.DeleteFunc(n.ip.PermanentAddresses(), func(p tcpip.AddressWithPrefix) bool { return !n.isAssigned(p.Address) })
 }
 
+// linkLocal returns a link-local address, or :: while there is none.
+func (n *nic) linkLocal() tcpip.Address {
+	for _, p := range n.assigned() {
+		if header.IsV6LinkLocalUnicastAddress(p.Address) {
+			return p.Address
+		}
+	}
+	return header.IPv6Any
+}
+
 // multicast sends an IPv6 packet to a group, and reports whether the link took it.
 func (n *nic) multicast(packet header.IPv6) bool {
 	to := header.EthernetAddressFromMulticastIPv6Address(packet.DestinationAddress())

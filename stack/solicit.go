@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
-	"gvisor.dev/gvisor/pkg/tcpip/header"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 )
 
@@ -57,7 +56,7 @@ func (s *solicitor) solicit() {
 	if done {
 		return
 	}
-	if !s.nic.isHost() || !s.nic.multicast(routerSolicitation(s.source(), s.link.LinkAddress())) {
+	if !s.nic.isHost() || !s.nic.multicast(routerSolicitation(s.nic.linkLocal(), s.link.LinkAddress())) {
 		s.job.within(firstSolicitWait) // What never left is no reason to back off.
 		return
 	}
@@ -65,16 +64,6 @@ func (s *solicitor) solicit() {
 	defer s.mu.Unlock()
 	s.wait = backOff(s.wait)
 	s.job.within(s.wait)
-}
-
-// source returns a link-local address, or :: while there is none.
-func (s *solicitor) source() tcpip.Address {
-	for _, p := range s.nic.assigned() {
-		if header.IsV6LinkLocalUnicastAddress(p.Address) {
-			return p.Address
-		}
-	}
-	return header.IPv6Any
 }
 
 // backOff returns the wait that follows last: twice as long, give or take a tenth

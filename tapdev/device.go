@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -26,7 +27,8 @@ type frameIO interface {
 }
 
 // Device is an open TAP device, interface or descriptor. It implements
-// stack.LinkEndpoint, Ethernet header included, and is safe for concurrent use.
+// stack.LinkEndpoint, with an Ethernet header if the link has one, and is safe for
+// concurrent use.
 type Device struct {
 	kind, name string
 	frames     frameIO
@@ -44,6 +46,7 @@ type Device struct {
 	closed  bool
 	err     error
 	onClose func()
+	source  netip.Addr // see ServeLocal
 }
 
 var _ stack.LinkEndpoint = (*Device)(nil)
@@ -95,8 +98,29 @@ func (d *Device) State() State { return d.status.get() }
 
 // SharesMAC reports whether the kernel uses the device's MAC on the link too, as
 // it does by default on an existing interface. An address that is derived from
-// that MAC is then likely to be the kernel's.
+// that MAC is then likely to be the kernel's. It is true too of an interface with no MAC.
 func (d *Device) SharesMAC() bool { return d.station.get().shared }
+
+// ServeLocal has the machine's own programs take a TAP device for all IPv6 multicast for
+// which they name no interface, and send there from source. It gives the device a route and
+// that address, which go when the device does, or when it is set down. Another call brings
+// them back, or changes the source. It needs CAP_NET_ADMIN, and a calling thread in the
+// device's network namespace.
+func (d *Device) ServeLocal(source netip.Addr) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	err := d.err
+	if err == nil && (!source.Is6() || source.Is4In6() || !source.IsGlobalUnicast()) {
+		err = fmt.Errorf("%v is not a global or unique local IPv6 address", source)
+	} else if err == nil {
+		err = serveLocal(d.name, d.source, source)
+	}
+	if err != nil {
+		return fmt.Errorf("lead this machine's multicast to %s %q: %w", d.kind, d.name, err)
+	}
+	d.source = source
+	return nil
+}
 
 // Counters returns how many frames the device has dropped since it was opened.
 func (d *Device) Counters() Counters {
@@ -179,30 +203,51 @@ func (d *Device) MTU() uint32 { return d.mtu.Load() }
 // SetMTU implements stack.LinkEndpoint. It leaves the kernel's side as it is.
 func (d *Device) SetMTU(mtu uint32) { d.mtu.Store(mtu) }
 
-// LinkAddress implements stack.LinkEndpoint.
-func (d *Device) LinkAddress() tcpip.LinkAddress { return d.station.get().address }
+// LinkAddress implements stack.LinkEndpoint. It is empty on a link with no Ethernet header.
+func (d *Device) LinkAddress() tcpip.LinkAddress {
+	if d.receiver.bare {
+		return ""
+	}
+	return d.station.get().address
+}
 
 // SetLinkAddress implements stack.LinkEndpoint. It ignores an address that is
 // not six bytes long.
 func (d *Device) SetLinkAddress(address tcpip.LinkAddress) {
-	if len(address) == header.EthernetAddressSize {
+	if len(address) == header.EthernetAddressSize && !d.receiver.bare {
 		_ = d.station.setOwn([6]byte([]byte(address))) // Netstack takes no error, and the old address stays.
 	}
 }
 
 // Capabilities implements stack.LinkEndpoint.
 func (d *Device) Capabilities() stack.LinkEndpointCapabilities {
+	if d.receiver.bare {
+		return stack.CapabilityNone
+	}
 	return stack.CapabilityResolutionRequired
 }
 
 // ARPHardwareType implements stack.LinkEndpoint.
-func (d *Device) ARPHardwareType() header.ARPHardwareType { return header.ARPHardwareEther }
+func (d *Device) ARPHardwareType() header.ARPHardwareType {
+	if d.receiver.bare {
+		return header.ARPHardwareNone
+	}
+	return header.ARPHardwareEther
+}
 
 // MaxHeaderLength implements stack.LinkEndpoint.
-func (d *Device) MaxHeaderLength() uint16 { return header.EthernetMinimumSize }
+func (d *Device) MaxHeaderLength() uint16 {
+	if d.receiver.bare {
+		return 0
+	}
+	return header.EthernetMinimumSize
+}
 
 // AddHeader implements stack.LinkEndpoint.
 func (d *Device) AddHeader(pkt *stack.PacketBuffer) {
+	if d.receiver.bare {
+		return
+	}
 	eth := pkt.LinkHeader().Push(header.EthernetMinimumSize)
 	copy(eth[:6], pkt.EgressRoute.RemoteLinkAddress)
 	copy(eth[6:], d.LinkAddress())
@@ -211,7 +256,7 @@ func (d *Device) AddHeader(pkt *stack.PacketBuffer) {
 
 // ParseHeader implements stack.LinkEndpoint.
 func (d *Device) ParseHeader(pkt *stack.PacketBuffer) bool {
-	_, ok := pkt.LinkHeader().Consume(header.EthernetMinimumSize)
+	_, ok := pkt.LinkHeader().Consume(int(d.MaxHeaderLength()))
 	return ok
 }
 

@@ -24,6 +24,7 @@ const maxAddresses = 16
 type socketFilter struct {
 	socket descriptor
 	index  int32
+	bare   bool // the link has no Ethernet header
 
 	mu        sync.Mutex
 	self      identity
@@ -57,7 +58,7 @@ func (f *socketFilter) listen(option int, id identity) error {
 
 // learn admits the address that a packet on its way out claims, if there is one.
 func (f *socketFilter) learn(pkt *stack.PacketBuffer) error {
-	address, ok := claimedAddress(pkt)
+	address, ok := claimedAddress(pkt, f.bare)
 	if !ok {
 		return nil
 	}
@@ -74,16 +75,24 @@ func (f *socketFilter) learn(pkt *stack.PacketBuffer) error {
 	return err
 }
 
-// claimedAddress returns the source of a Neighbor Discovery message, or the
-// address that it probes for duplicates or advertises.
-func claimedAddress(pkt *stack.PacketBuffer) (netip.Addr, bool) {
+// claimedAddress returns the source of a Neighbor Discovery message, or the address that
+// it probes for duplicates or advertises. On a bare link no neighbour asks for an address,
+// so there the source of any packet of our own counts.
+func claimedAddress(pkt *stack.PacketBuffer, bare bool) (netip.Addr, bool) {
+	if pkt.NetworkPacketInfo.IsForwardedPacket {
+		return netip.Addr{}, false
+	}
 	var head [atNDPTarget + header.IPv6AddressSize]byte
 	n := 0
+	if bare {
+		makeEthernet(head[:atIP])
+		n = atIP
+	}
 	for piece := range piecesOf(pkt) {
 		n += copy(head[n:], piece)
 	}
 	kind := icmpType(head[:n])
-	if kind < header.ICMPv6RouterSolicit || kind > header.ICMPv6NeighborAdvert {
+	if !bare && (kind < header.ICMPv6RouterSolicit || kind > header.ICMPv6NeighborAdvert) {
 		return netip.Addr{}, false
 	}
 	address := netip.AddrFrom16([16]byte(head[atSource:]))
@@ -94,7 +103,13 @@ func claimedAddress(pkt *stack.PacketBuffer) (netip.Addr, bool) {
 }
 
 func (f *socketFilter) attachLocked(self identity) error {
-	p := compile(self, f.addresses)
+	var p program
+	if f.bare {
+		p.require([]comparison{{unix.BPF_W, atProtocol, unix.ETH_P_IPV6}})
+		p.passAddresses(0, f.addresses)
+	} else {
+		p = compile(self, f.addresses)
+	}
 	return f.socket.control(func(fd int) error {
 		return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(p)), Filter: &p[0]})
 	})
@@ -106,23 +121,35 @@ func compile(self identity, addresses []netip.Addr) (p program) {
 		// With our MAC as its source, a frame is either the kernel's on its way out, or
 		// one that the link hands back. The kernel never shows a socket its own.
 		p.when(pass, multicast, []comparison{{unix.BPF_W, atPacketType, unix.PACKET_OUTGOING}})
+		// A bridge hands its own Queries up, and those have its MAC too.
+		p.when(pass, multicast, bytesAt(atNextHeader, 0), bytesAt(atPayload, byte(header.ICMPv6ProtocolNumber), 0),
+			bytesAt(atPayload+8, byte(header.ICMPv6MulticastListenerQuery)))
 		p.when(drop, bytesAt(atSourceMAC, self.mac[:]...))
 	}
 	p.when(pass, multicast)
 	p.require(bytesAt(0, self.mac[:]...), bytesAt(atEtherType, 0x86, 0xdd))
-	if !self.shared || len(addresses) > maxAddresses {
+	if self.shared {
+		p.passAddresses(atIP, addresses)
+	} else {
 		p.when(pass)
-		return p
+	}
+	return p
+}
+
+// passAddresses ends a program for IPv6 packets that start at a place.
+func (p *program) passAddresses(at uint32, addresses []netip.Addr) {
+	if len(addresses) > maxAddresses {
+		p.when(pass)
+		return
 	}
 	// Access points send multicast to each station's own MAC (RFC 6085).
-	p.when(pass, bytesAt(atDestination, 0xff))
+	p.when(pass, bytesAt(at+atDestination-atIP, 0xff))
 	// A neighbour that remembers an address from an earlier run probes it by unicast.
-	p.when(pass, bytesAt(atNextHeader, byte(header.ICMPv6ProtocolNumber)), bytesAt(atPayload, byte(header.ICMPv6NeighborSolicit)))
+	p.when(pass, bytesAt(at+atNextHeader-atIP, byte(header.ICMPv6ProtocolNumber)), bytesAt(at+atPayload-atIP, byte(header.ICMPv6NeighborSolicit)))
 	for _, address := range addresses {
-		p.when(pass, bytesAt(atDestination, address.AsSlice()...))
+		p.when(pass, bytesAt(at+atDestination-atIP, address.AsSlice()...))
 	}
 	p.when(drop)
-	return p
 }
 
 // program is a socket filter in classic BPF.
@@ -132,7 +159,8 @@ const (
 	// A filter's verdict is how many bytes of the frame to keep.
 	drop, pass = 0, 1<<32 - 1
 
-	atPacketType = 1<<32 - 0x1000 + 4 // SKF_AD_OFF + SKF_AD_PKTTYPE
+	atProtocol   = 1<<32 - 0x1000 // SKF_AD_OFF + SKF_AD_PROTOCOL
+	atPacketType = atProtocol + 4 // SKF_AD_PKTTYPE
 )
 
 // comparison holds if the byte, half word or word at a place has a value.

@@ -34,6 +34,16 @@ func isIPv6(frame []byte) bool {
 	return len(frame) >= atPayload && etherType(frame) == uint16(header.IPv6ProtocolNumber)
 }
 
+// makeEthernet writes a header in the room before an IPv6 packet, with no MACs but for
+// the mark of multicast.
+func makeEthernet(frame []byte) {
+	clear(frame[:atEtherType])
+	binary.BigEndian.PutUint16(frame[atEtherType:], uint16(header.IPv6ProtocolNumber))
+	if len(frame) > atDestination && frame[atDestination] == 0xff {
+		frame[0], frame[1] = 0x33, 0x33
+	}
+}
+
 // untag takes a frame's priority tags off, in place. It stops at a tag that names
 // a VLAN, and returns that VLAN.
 func untag(frame []byte) (_ []byte, vlan uint16) {

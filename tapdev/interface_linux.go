@@ -39,8 +39,10 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 		return nil, fmt.Errorf("%w: list the interfaces with: ip link", ErrNoInterface)
 	case err != nil:
 		return nil, err
-	case !l.ethernet:
-		return nil, fmt.Errorf("%w: choose one that ip link shows with link/ether", ErrNotEthernet)
+	case !l.ethernet && !l.bare:
+		return nil, fmt.Errorf("%w: choose one that ip link shows with link/ether, or a TUN, PPP or IP tunnel device", ErrNotEthernet)
+	case l.bare && options.MAC != nil:
+		return nil, fmt.Errorf("%w, so it takes no MAC", ErrNotEthernet)
 	}
 
 	// With no protocol, the socket receives nothing until it is filtered and bound.
@@ -55,7 +57,10 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("set up a packet socket: %w", err)
 	}
-	frames := &interfaceSocket{packets, socketFilter{socket: socket, index: l.index}}
+	if l.bare {
+		packets.sender.to = &unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(unix.ETH_P_IPV6), Ifindex: l.index}
+	}
+	frames := &interfaceSocket{packets, socketFilter{socket: socket, index: l.index, bare: l.bare}}
 	var own [6]byte
 	copy(own[:], options.MAC)
 	s := newStation(own, l.mac)
@@ -72,6 +77,7 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 		return nil, err
 	}
 	d := newDevice("interface", name, frames, s, l.mtu)
+	d.receiver.bare = l.bare
 	w.start(d)
 	return d, nil
 }
@@ -79,8 +85,11 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 // bindToInterface asks for all multicast for as long as the socket is open. Only a
 // socket for all protocols sees VLAN tags, and the frames that the machine sends.
 func bindToInterface(fd int, index int32) error {
-	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 	return cmp.Or(
 		unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &unix.PacketMreq{Ifindex: index, Type: unix.PACKET_MR_ALLMULTI}),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: int(index)}))
+		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_ALL), Ifindex: int(index)}))
+}
+
+func networkOrder(n uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
 }

@@ -11,12 +11,17 @@ import (
 // From the kernel's if_bridge.h.
 const portForwarding = 3
 
+// bareTypes is the kinds of device that have no link-layer header: TUN and WireGuard, PPP,
+// mobile modems, and IP tunnels.
+var bareTypes = []uint16{unix.ARPHRD_NONE, unix.ARPHRD_PPP, unix.ARPHRD_RAWIP, unix.ARPHRD_SIT, unix.ARPHRD_TUNNEL6, unix.ARPHRD_IPGRE, unix.ARPHRD_IP6GRE}
+
 // deviceInfo is what the kernel says of a device.
 type deviceInfo struct {
 	index    int32
 	name     string
 	kind     string // the driver of a virtual device, such as "tun" or "bridge"
 	ethernet bool
+	bare     bool // it carries IP packets with no header before them
 	mac      [6]byte
 	mtu      uint32
 
@@ -44,13 +49,16 @@ func parseLink(body []byte) (l deviceInfo) {
 		name:     asText(find(attributes, unix.IFLA_IFNAME)),
 		kind:     asText(find(info, unix.IFLA_INFO_KIND)),
 		ethernet: binary.NativeEndian.Uint16(body[2:]) == unix.ARPHRD_ETHER,
+		bare:     slices.Contains(bareTypes, binary.NativeEndian.Uint16(body[2:])),
 		mtu:      uint32(asNumber(find(attributes, unix.IFLA_MTU))),
 		up:       flags&unix.IFF_UP != 0,
 		carrier:  flags&unix.IFF_RUNNING != 0,
 		master:   asNumber(find(attributes, unix.IFLA_MASTER)),
 		bridged:  asText(find(info, unix.IFLA_INFO_SLAVE_KIND)) == "bridge",
 	}
-	copy(l.mac[:], find(attributes, unix.IFLA_ADDRESS))
+	if l.ethernet { // A tunnel has its end's IP address there.
+		copy(l.mac[:], find(attributes, unix.IFLA_ADDRESS))
+	}
 
 	var portState []byte
 	if l.bridged {

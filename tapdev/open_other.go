@@ -5,6 +5,7 @@ package tapdev
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"runtime"
 )
@@ -18,3 +19,5 @@ func adopt(*os.File, Options) (*Device, error) { return nil, errNotLinux }
 func openInterface(string, Options) (*Device, error) { return nil, errNotLinux }
 
 func isTAP(string) (exists, tap bool, err error) { return false, false, errNotLinux }
+
+func serveLocal(string, netip.Addr, netip.Addr) error { return errNotLinux }

@@ -47,7 +47,7 @@ func growReceiveBuffer(fd int) error {
 
 // read uses raw system calls, for the reason that [frameFile.read] gives.
 func (p *packetSocket) read(r *receiver) error {
-	b := newBatch()
+	b := newBatch(r.bare)
 	var n uintptr
 	var errno unix.Errno
 	try := func(fd uintptr) bool {
@@ -88,23 +88,29 @@ func (p *packetSocket) count(c *Counters) {
 type batch struct {
 	messages [batchSize]message
 	pieces   [batchSize]unix.Iovec
+	origins  [batchSize]unix.RawSockaddrLinklayer
 	controls [batchSize]struct {
 		unix.Cmsghdr
 		unix.TpacketAuxdata
 	}
 	// Most of each slot is touched only by merged frames, and takes no memory before.
 	slots *[batchSize][virtioHeaderSize + maxFrame]byte
+	gap   int // what is left free at the start of each slot, for a missing Ethernet header
 }
 
-func newBatch() *batch {
+func newBatch(bare bool) *batch {
 	b := &batch{slots: new([batchSize][virtioHeaderSize + maxFrame]byte)}
+	if bare {
+		b.gap = atIP
+	}
 	for i := range b.messages {
-		b.pieces[i].Base = &b.slots[i][0]
-		b.pieces[i].SetLen(len(b.slots[i]))
+		b.pieces[i].Base = &b.slots[i][b.gap]
+		b.pieces[i].SetLen(len(b.slots[i]) - b.gap)
 		m := &b.messages[i]
-		m.Iov, m.Control = &b.pieces[i], (*byte)(unsafe.Pointer(&b.controls[i]))
+		m.Iov, m.Control, m.Name = &b.pieces[i], (*byte)(unsafe.Pointer(&b.controls[i])), (*byte)(unsafe.Pointer(&b.origins[i]))
 		m.SetIovlen(1)
 		m.SetControllen(int(unsafe.Sizeof(b.controls[i])))
+		m.Namelen = unix.SizeofSockaddrLinklayer
 	}
 	return b
 }
@@ -120,5 +126,11 @@ func (b *batch) hand(i int, r *receiver) {
 	if control.Level == unix.SOL_PACKET && control.Status&unix.TP_STATUS_VLAN_VALID != 0 {
 		vlan = control.Vlan_tci & vlanMask
 	}
-	r.receive(slot[virtioHeaderSize:m.length], parseOffload(slot), vlan)
+	frame, undone := slot[virtioHeaderSize:b.gap+int(m.length)], parseOffload(slot[b.gap:])
+	if b.gap > 0 {
+		undone.checksumStart += b.gap
+		makeEthernet(frame)
+	}
+	r.handedUp, m.Namelen = b.origins[i].Pkttype != unix.PACKET_OUTGOING, unix.SizeofSockaddrLinklayer
+	r.receive(frame, undone, vlan)
 }

@@ -13,6 +13,8 @@ import (
 // those that it drops.
 type receiver struct {
 	station    *station
+	bare       bool // netstack gets no Ethernet header, as the link has none
+	handedUp   bool // the frame in hand came in by an interface, rather than left by it
 	dispatcher atomic.Pointer[stack.NetworkDispatcher]
 
 	otherVLAN, malformed, looped atomic.Uint64
@@ -56,11 +58,17 @@ func (r *receiver) deliver(frame []byte) {
 		r.looped.Add(1)
 		return
 	}
+	protocol, headerSize := tcpip.NetworkProtocolNumber(etherType(frame)), atIP
+	if r.bare {
+		frame, headerSize = frame[atIP:], 0
+	} else if r.handedUp && [6]byte(frame[atSourceMAC:]) == self.kernel {
+		kind = tcpip.PacketOutgoing // The interface made it, as a bridge does its Queries.
+	}
 
 	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(frame)})
 	pkt.PktType = kind
-	pkt.LinkHeader().Consume(atIP)
-	(*dispatcher).DeliverNetworkPacket(tcpip.NetworkProtocolNumber(etherType(frame)), pkt)
+	pkt.LinkHeader().Consume(headerSize)
+	(*dispatcher).DeliverNetworkPacket(protocol, pkt)
 	pkt.DecRef()
 }
 

@@ -21,6 +21,9 @@ type sender struct {
 	socket bool   // it takes many frames in one call, which a TAP does not
 	prefix []byte // goes before each frame
 
+	// to tells a device with no link-layer header what it is given. It is nil for any other.
+	to *unix.RawSockaddrLinklayer
+
 	pieces   []unix.Iovec
 	messages []message
 	sent     int
@@ -64,6 +67,9 @@ func (s *sender) gather(pkts []*stack.PacketBuffer) {
 			whole.Release()
 		}
 		var m message
+		if s.to != nil {
+			m.Name, m.Namelen = (*byte)(unsafe.Pointer(s.to)), unix.SizeofSockaddrLinklayer
+		}
 		if count := len(s.pieces) - first; count > 0 {
 			m.Iov = &s.pieces[first] // If the slice grows later, this still holds the pieces.
 			m.SetIovlen(count)

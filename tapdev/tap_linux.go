@@ -17,7 +17,7 @@ import (
 
 const clonePath = "/dev/net/tun"
 
-var errInUse = fmt.Errorf("%w: stop the program that has it open, or choose another name", ErrBusy)
+var errInUse = fmt.Errorf("%w: stop the program that has it open, choose another name, or use it as an interface", ErrBusy)
 
 func open(name string, options Options) (_ *Device, err error) {
 	kernel, err := newRouteSocket()

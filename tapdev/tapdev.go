@@ -1,5 +1,5 @@
 // Package tapdev makes a Linux network device a netstack link endpoint: a TAP
-// device ([Open]), an existing Ethernet interface ([OpenInterface]), or a
+// device ([Open]), an existing interface ([OpenInterface]), or a
 // descriptor from another process ([FromFile]). It knows nothing of MLD.
 //
 // It stands in for netstack's fdbased, whose reader stops for good at the first
@@ -68,8 +68,9 @@ func Open(name string, options Options) (*Device, error) {
 	return d, nil
 }
 
-// OpenInterface carries IPv6 over an existing Ethernet interface, beside the
-// kernel. It needs CAP_NET_RAW alone, and leaves the interface's settings and the
+// OpenInterface carries IPv6 over an existing interface, beside the kernel. That may be
+// Ethernet, a TAP or TUN device that another program has open, PPP or an IP tunnel.
+// It needs CAP_NET_RAW alone, and leaves the interface's settings and the
 // machine's own traffic as they are. The device hears all IPv6 multicast on the
 // link, including what the machine itself sends there.
 //

@@ -85,6 +85,7 @@ func (o HubOptions) withDefaults() (HubOptions, error) {
 	}
 	o.MaxPeers = cmp.Or(o.MaxPeers, defaultMaxPeers)
 	o.Link.SkipDAD, o.Link.Proxy.AlwaysForward = true, true
+	o.Link.AdvertisementInterval = cmp.Or(o.Link.AdvertisementInterval, -1) // It is always the querier.
 	r := &o.Link.Proxy.Router
 	r.StartupQueryInterval = cmp.Or(r.StartupQueryInterval, max(time.Millisecond, min(4*time.Second, cmp.Or(r.QueryInterval, defaultQueryInterval)/4)))
 	r.StartupResponseInterval = cmp.Or(r.StartupResponseInterval, min(2*time.Second, cmp.Or(r.QueryResponseInterval, time.Hour)))

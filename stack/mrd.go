@@ -1,0 +1,49 @@
+package stack
+
+import (
+	"slices"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+)
+
+// The messages of Multicast Router Discovery (RFC 4286).
+const (
+	mrdAdvertisement header.ICMPv6Type = 151
+	mrdSolicitation  header.ICMPv6Type = 152
+	mrdTermination   header.ICMPv6Type = 153
+)
+
+const hopByHop = uint8(header.IPv6HopByHopOptionsExtHdrIdentifier)
+
+var allSnoopers = tcpip.AddrFrom16([16]byte{0xff, 2, 15: 0x6a})
+
+// mrdPacket builds a message for the switches, with the Router Alert that §2 asks for.
+func mrdPacket(kind header.ICMPv6Type, code uint8, from tcpip.Address, body []byte) header.IPv6 {
+	icmp := header.ICMPv6(append([]byte{uint8(kind), code, 0, 0}, body...))
+	icmp.SetChecksum(checksum(icmp, from, allSnoopers))
+	alert := header.IPv6ExtHdrSerializer{header.IPv6SerializableHopByHopExtHdr{&header.IPv6RouterAlertOption{Value: header.IPv6RouterAlertMLD}}}
+	ip := header.IPv6(slices.Concat(make([]byte, header.IPv6MinimumSize+alert.Length()), icmp))
+	ip.Encode(&header.IPv6Fields{
+		PayloadLength:     uint16(alert.Length() + len(icmp)),
+		TransportProtocol: header.ICMPv6ProtocolNumber,
+		HopLimit:          1,
+		SrcAddr:           from,
+		DstAddr:           allSnoopers,
+		ExtensionHeaders:  alert,
+	})
+	return ip
+}
+
+// isMRDSolicitation makes the checks of §4.4.
+func isMRDSolicitation(ip header.IPv6) bool {
+	if !ip.IsValid(len(ip)) || ip.DestinationAddress() != header.IPv6AllRoutersLinkLocalMulticastAddress {
+		return false
+	}
+	next, icmp := ip.NextHeader(), header.ICMPv6(ip.Payload())
+	if next == hopByHop && len(icmp) >= 8 {
+		next, icmp = icmp[0], icmp[min(8+8*int(icmp[1]), len(icmp)):]
+	}
+	return next == uint8(header.ICMPv6ProtocolNumber) && len(icmp) >= header.ICMPv6HeaderSize && icmp.Type() == mrdSolicitation &&
+		header.IsV6LinkLocalUnicastAddress(ip.SourceAddress()) && icmp.Checksum() == checksum(icmp, ip.SourceAddress(), ip.DestinationAddress())
+}
