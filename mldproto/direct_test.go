@@ -11,6 +11,7 @@ import (
 	gocmp "github.com/google/go-cmp/cmp"
 	"gvisor.dev/gvisor/pkg/buffer"
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
@@ -224,5 +225,23 @@ func BenchmarkReceive(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestAChecksumOfZeroIsACountedDropEvenWhereAllOnesIsDue(t *testing.T) {
+	due := datagram("a", "G", header.UDP(datagram("a", "G", []byte{0, 0})[40:])[6:8])
+	mldtest.Equal(t, "what the rest sums to", header.UDP(due[40:]).Checksum(), 0)
+	for _, netstacksWay := range []bool{false, true} {
+		w := &world{host: newHost(t, setup{})}
+		if netstacksWay {
+			w.setInputRule(false)
+		}
+		mldtest.Must(t, w.listen().JoinGroup(nic, ip("G")))
+		for _, sum := range []uint16{0, 0xffff} {
+			header.UDP(due[40:]).SetChecksum(sum)
+			w.inject(due)
+			mldtest.Equal(t, "checksum errors", w.stack.Stats().UDP.ChecksumErrors.Value(), 1)
+		}
+		mldtest.Equal(t, "datagrams", w.stack.Stats().UDP.PacketsReceived.Value(), 1)
 	}
 }

@@ -136,7 +136,7 @@ func TestWhatAProxyForwardsAndAsksForAgreesWithItsTables(t *testing.T) {
 			links = append(links, drawnLink{g.add(name, options), options})
 		}
 		for range rapid.IntRange(1, 25).Draw(rt, "steps") {
-			switch l := pick(rt, links...); pick(rt, 0, 0, 0, 0, 0, 1, 2) {
+			switch l := &links[pick(rt, 0, 1, 2, 3)]; pick(rt, 0, 0, 0, 0, 0, 1, 2, 3) {
 			case 0:
 				var records []string
 				for range pick(rt, 1, 1, 3) {
@@ -146,6 +146,9 @@ func TestWhatAProxyForwardsAndAsksForAgreesWithItsTables(t *testing.T) {
 				l.hears(strings.Join(records, " "))
 			case 1:
 				g.pass(pick(rt, time.Second, 3*time.Second, 200*time.Second))
+			case 2:
+				l.options = drawLinkOptions(rt, l.options.Upstream)
+				mldtest.Must(t, l.Update(l.options))
 			default:
 				l.Remove()
 				l.rejoin(l.NIC(), l.options)

@@ -2,6 +2,7 @@ package mldproto_test
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -17,6 +18,13 @@ import (
 
 const treeTick = 250 * time.Millisecond
 
+// The proxies of a tree reflect a group of link scope, and a wider one.
+var (
+	treeReflected = []string{mDNS, "ff05::c"}
+	treeGroups    = slices.Concat(simGroups, treeReflected)
+	treeOptions   = mldproto.ProxyOptions{Reflect: []netip.Addr{ip(treeReflected[0]), ip(treeReflected[1])}}
+)
+
 // tree is proxies and hosts on shared links. It carries packets once a tick.
 type tree struct {
 	*rapid.T
@@ -31,6 +39,7 @@ type tree struct {
 type segment struct {
 	parent  *segment
 	ends    []*link
+	toPeer  bool // it joins a hub to one peer, so the hub holds no election there
 	cut     bool // it carries nothing
 	carried int  // datagrams
 }
@@ -55,11 +64,12 @@ func newTree(tb testing.TB, t *rapid.T) *tree {
 	for range rapid.IntRange(1, 4).Draw(t, "proxies") {
 		up := tr.anySegment()
 		var down []*segment
-		for range rapid.IntRange(1, 2).Draw(t, "downstream links") {
-			down = append(down, &segment{parent: up})
+		isHub := rapid.IntRange(0, 2).Draw(t, "a hub if 2") == 2
+		for range rapid.IntRange(1, 3).Draw(t, "downstream links") {
+			down = append(down, &segment{parent: up, toPeer: isHub && rapid.Bool().Draw(t, "a peer")})
 		}
 		tr.segments = append(tr.segments, down...)
-		if tr.addProxy(up, down); rapid.IntRange(0, 3).Draw(t, "a spare proxy if 3") == 3 {
+		if tr.addProxy(up, down); rapid.IntRange(0, 3).Draw(t, "a spare proxy if 3") == 3 && !isHub {
 			tr.addProxy(up, down)
 		}
 	}
@@ -83,11 +93,11 @@ func (tr *tree) anySegment() *segment {
 }
 
 func (tr *tree) addProxy(up *segment, down []*segment) {
-	g := newGateway(tr.tb, tr.setup(), plain)
+	g := newGateway(tr.tb, tr.setup(), treeOptions)
 	tr.nodes = append(tr.nodes, g.host)
 	segments := append([]*segment{up}, down...)
 	for i, on := range segments {
-		options := linkOptions{Upstream: on == up, NonBlocking: rapid.Bool().Draw(tr.T, "non-blocking")}
+		options := linkOptions{Upstream: on == up, Reflect: on == up, AlwaysForward: on != up && on.toPeer, NonBlocking: rapid.Bool().Draw(tr.T, "non-blocking")}
 		if on != up {
 			options.Router = mldproto.RouterOptions{
 				QueryInterval: 3 * time.Second, QueryResponseInterval: time.Second, ExplicitTracking: rapid.Bool().Draw(tr.T, "fast leave"),
@@ -150,7 +160,7 @@ func (tr *tree) change() {
 	m := tr.members[rapid.IntRange(0, len(tr.members)-1).Draw(tr.T, "member")]
 	f := rapid.SampledFrom([]string{"IN", "IN", "EX"}).Draw(tr.T, "mode") + " " +
 		strings.Join(rapid.SliceOfN(rapid.SampledFrom(simSources[:2]), 0, 2).Draw(tr.T, "sources"), " ")
-	if err := m.conn.SetFilter(m.nic, ip(rapid.SampledFrom(simGroups).Draw(tr.T, "group")), filterOf(f)); err != nil {
+	if err := m.conn.SetFilter(m.nic, ip(rapid.SampledFrom(treeGroups).Draw(tr.T, "group")), filterOf(f)); err != nil {
 		tr.Fatal(err)
 	}
 	m.clock.Advance(0)
@@ -188,7 +198,11 @@ func (tr *tree) check(origin *segment, source, group string) {
 	for _, s := range tr.segments {
 		s.carried = 0
 	}
-	tr.deliver(origin, nil, withHopLimit(16, stream(source, group)))
+	hops := uint8(16)
+	if slices.Contains(treeReflected, group) {
+		hops = pick[uint8](tr.T, 1, 2, 255)
+	}
+	tr.deliver(origin, nil, withHopLimit(hops, stream(source, group)))
 	for busy := true; busy; {
 		busy = tr.carry()
 	}
@@ -230,7 +244,7 @@ func TestATreeOfProxiesGivesEachHostWhatItWantsExactlyOnce(t *testing.T) {
 			}
 			// At worst, each of four levels waits for a listening interval of 8 s to end.
 			tr.run(4 * 8 * time.Second)
-			for _, group := range simGroups {
+			for _, group := range treeGroups {
 				for _, source := range simSources[:3] {
 					tr.check(tr.anySegment(), source, group)
 				}

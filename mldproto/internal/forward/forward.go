@@ -88,7 +88,7 @@ func (f *recipients) release() {
 // forward sends a packet to the links that get it, and reports whether there are
 // any. It owns whole. The reader may be nil.
 func (l *Link) forward(p *proxy.Packet, whole *buffer.View, from origin, r reader) bool {
-	if l.proxy.core.Config().Reflect.Len() > 0 && l.isLooping(p, whole, from) {
+	if l.isLooping(p, whole, from) {
 		p.Kind = proxy.Echo
 	}
 	f, _ := recipientsPool.Get().(*recipients)
@@ -130,16 +130,19 @@ func (p *Proxy) send(it *item, to *recipients, held bool) {
 	to.release()
 }
 
-// isLooping looks only at the reflected groups, as a hop limit ends any other loop.
 func (l *Link) isLooping(p *proxy.Packet, whole *buffer.View, from origin) bool {
-	if p.Kind != proxy.Data && p.Kind != proxy.ICMPError || !l.IsForwarding() || !l.Reflects(p.Group) {
+	if p.Kind != proxy.Data && p.Kind != proxy.ICMPError || !l.IsForwarding() {
 		return false
 	}
 	var hop neighbour
 	if from.link != nil {
 		hop = neighbour{l.NIC.ID(), from.mac}
 	}
-	return l.proxy.loops.isLooping(whole.AsSlice()[:p.Size], hop, l.NIC.Protocol.Stack.Clock().NowMonotonic())
+	packet, now := whole.AsSlice()[:p.Size], l.NIC.Protocol.Stack.Clock().NowMonotonic()
+	if l.Reflects(p.Group) {
+		return l.proxy.reflected.isLooping(packet, hop, now)
+	}
+	return l.proxy.routed.isLooping(packet, hop, now)
 }
 
 // contiguous returns a packet's bytes, from skip on, in one piece. It shares them

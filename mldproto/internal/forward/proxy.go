@@ -36,14 +36,15 @@ var (
 // node's changes go into the database, and its [reporter] takes the news to the
 // upstream node once the first is unlocked.
 type Proxy struct {
-	protocol *netstack.Protocol
-	core     *proxy.Proxy[*Link]
-	tables   *budget.Budget
-	elastic  bool // the budget grows for a link whose limits have been raised
-	queues   *queue.Pool[packet]
-	hold     hold
-	loops    loops
-	upstream atomic.Pointer[Link]
+	protocol  *netstack.Protocol
+	core      *proxy.Proxy[*Link]
+	tables    *budget.Budget
+	elastic   bool // the budget grows for a link whose limits have been raised
+	queues    *queue.Pool[packet]
+	hold      hold
+	reflected reflectedLoops
+	routed    routedLoops
+	upstream  atomic.Pointer[Link]
 
 	mu    sync.Mutex         // held to add or remove a link
 	links map[*Link]struct{} // nil once closed
