@@ -1,7 +1,6 @@
 package stack
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
@@ -33,15 +32,18 @@ type gatewayIDs struct {
 	secret []byte // nil to take it from the first link
 }
 
-// of tells links with no name apart by their MACs, if they have any.
+// of takes in a MAC only if the link has no name, or if it is the kernel's and so lasts.
 func (g *gatewayIDs) of(link netstack.LinkEndpoint, name string) (id interfaceID) {
 	g.choose.Do(func() {
 		if first := hostInterfaceID(link); g.secret == nil {
 			g.secret = first[:]
 		}
 	})
+	if name == "" || sharesMAC(link) {
+		name += string(link.LinkAddress())
+	}
 	common := sha256.Sum256(g.secret)
-	own := sha256.Sum256(append(common[:], cmp.Or(name, string(link.LinkAddress()))...))
+	own := sha256.Sum256(append(common[:], name...))
 	copy(id[copy(id[:6], common[:]):], own[:])
 	return id
 }

@@ -37,6 +37,9 @@ func (h *Hub) receive(a arrival, f frame) {
 		if p == nil {
 			p = h.enter(a.from)
 		}
+		if a.port != h.tunnel.socket.local.Port() && f.isKeepalive() { // Linux sends from any port, but no keepalive.
+			h.tunnel.tally.drop(func(c *Counters) { c.Translated, c.LastTranslated = c.Translated+1, a.from })
+		}
 		h.tunnel.socket.answerFrom(a.local, p.remote)
 		p.receive(f)
 	}

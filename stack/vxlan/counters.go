@@ -22,11 +22,16 @@ type Counters struct {
 	TooBig         uint64 // It came to a hub, and its packet is past both the MTU and 1,500 bytes.
 	QueueFull      uint64 // Its peer sends faster than the hub handles that peer's frames.
 
+	// Translated counts what came to a hub from a [Link] by another port than the link's, which
+	// shows a NAT. It is not dropped, but the hub's answers may never get back.
+	Translated uint64
+
 	WriteErrors uint64 // The PacketConn refused to send it.
 	ReadErrors  uint64 // A read failed, and the next was tried.
 
 	LastStranger       netip.Addr // the latest that was counted in Stranger
 	LastWrongInterface netip.Addr // the latest source that was counted in WrongInterface
+	LastTranslated     netip.Addr // the latest that was counted in Translated
 	LastVNI            uint32     // the latest that was counted in OtherVNI
 	LastError          error      // the latest cause of NoLink, WriteErrors or ReadErrors
 }

@@ -69,7 +69,7 @@ func (k *kernelSocket) start(checkPaths bool) {
 func (k *kernelSocket) read(b []byte) (int, arrival, error) {
 	control := unsafe.Slice((*byte)(unsafe.Pointer(&k.control)), unsafe.Sizeof(k.control))
 	n, size, _, from, err := k.conn.ReadMsgUDPAddrPort(b, control)
-	a := arrival{from: from.Addr().Unmap()}
+	a := arrival{from: from.Addr().Unmap(), port: from.Port()}
 	for rest := control[:max(size, 0)]; len(rest) >= syscall.SizeofCmsghdr; {
 		h := (*syscall.Cmsghdr)(unsafe.Pointer(&rest[0]))
 		switch length := int(h.Len); {

@@ -52,7 +52,8 @@ func addrPortOf(a net.Addr) (parsed netip.AddrPort) {
 // arrival is how a datagram came. The sender's port means nothing (RFC 7348 §5).
 type arrival struct {
 	from  netip.Addr
-	local // zero unless the socket is the kernel's
+	port  uint16 // that it came from
+	local        // zero unless the socket is the kernel's
 }
 
 // local is the address that a datagram came to, and the interface that it came by.
@@ -67,10 +68,11 @@ func (s *socket) read(b []byte) (int, arrival, error) {
 		return s.kernel.read(b)
 	case s.fast != nil:
 		n, from, err := s.fast.ReadFromUDPAddrPort(b)
-		return n, arrival{from: from.Addr().Unmap()}, err
+		return n, arrival{from: from.Addr().Unmap(), port: from.Port()}, err
 	default:
-		n, from, err := s.conn.ReadFrom(b)
-		return n, arrival{from: addrPortOf(from).Addr().Unmap()}, err
+		n, address, err := s.conn.ReadFrom(b)
+		from := addrPortOf(address)
+		return n, arrival{from: from.Addr().Unmap(), port: from.Port()}, err
 	}
 }
 

@@ -33,7 +33,7 @@ var headings = map[string][]heading{
 	}, serviceHeadings),
 	"proxy": slices.Concat([]heading{
 		{"Start here", "upstream downstream config help"},
-		{"Links", "serve-local as-interface wait bridge mac addr skip-dad"},
+		{"Links", "serve-local as-interface wait bridge mac addr skip-dad advertisement-interval"},
 		{"In a VPN", "peers allow max-peers no-search hub local vni vxlan-mtu asymmetric-routes"},
 		{"What is forwarded", "allow-channel deny-channel max-groups static fast-leave always-forward min-scope ssm-map reflect reflect-upstream"},
 	}, serviceHeadings),

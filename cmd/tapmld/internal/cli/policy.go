@@ -19,13 +19,16 @@ const (
 
 	// peersLink stands for each peer of the hub.
 	peersLink = "peers"
+
+	// hubLink is the link to a hub.
+	hubLink = "hub"
 )
 
 // layout is what a setting is checked against.
 type layout struct {
 	names    []string // of all links, with peersLink if there is a hub
 	upstream []string
-	hasHub   bool
+	virtual  []string // those among them that are no device of the user's
 	options  stack.GatewayOptions
 }
 
@@ -77,7 +80,7 @@ type policyFlags [len(settings)][]string
 
 func (f *policyFlags) register(flags *pflag.FlagSet) {
 	for i, s := range settings {
-		if s.isSwitch {
+		if s.form == asSwitch {
 			flags.VarPF((*switchFlag)(&f[i]), s.flag, "", s.usage+"; add =LINK for just one link").NoOptDefVal = "true"
 		} else {
 			flags.StringArrayVar(&f[i], s.flag, nil, s.usage)
@@ -98,11 +101,11 @@ func (f *policyFlags) resolve(l layout) (p policy, err error) {
 
 func (l layout) parseRule(s setting, text string) (r rule, err error) {
 	link, value := text, ""
-	if !s.isSwitch {
+	if s.form == withValue {
 		link, value = l.cutLink(text)
 	}
 	switch {
-	case link == everyLink && s.reach == devices && !s.isSwitch:
+	case link == everyLink && s.reach == devices && s.form != asSwitch:
 		return r, fmt.Errorf("name the link, as in --%s LINK=%s", s.flag, value)
 	case link == everyLink:
 		link = ""
@@ -110,7 +113,7 @@ func (l layout) parseRule(s setting, text string) (r rule, err error) {
 		return r, fmt.Errorf("%q is not one of the links, which are %s", link, strings.Join(l.names, ", "))
 	case s.reach == downstreamLinks && slices.Contains(l.upstream, link):
 		return r, fmt.Errorf("it is for downstream links, and %s is the upstream one", link)
-	case s.reach == devices && link == peersLink && l.hasHub && s.flag != "wait":
+	case s.reach == devices && slices.Contains(l.virtual, link) && s.flag != "wait":
 		return r, fmt.Errorf("it is for devices, and not for %s", link)
 	}
 	c, err := s.parse(value, link, l.options)

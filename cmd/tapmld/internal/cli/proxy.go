@@ -23,6 +23,7 @@ type proxyFlags struct {
 	policy               policyFlags
 	rules                policy // what policy resolves to
 	hub                  hubFlags
+	site                 siteFlags
 	upstream, downstream []string
 	reflect, ssmMap      []string
 	skipDAD              bool
@@ -34,21 +35,22 @@ var idleFlags = []string{"max-sources"}
 
 func newProxy() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "proxy [--upstream LINK] [--downstream LINK]... [--peers ADDR[:PORT] --allow PREFIX...]",
+		Use:   "proxy [--upstream LINK | --hub ADDR[:PORT]] [--downstream LINK]... [--serve-local] [--peers ADDR[:PORT] --allow PREFIX...]",
 		Short: "Forward multicast between links, and to the peers of a VPN",
 		Long: `Runs an MLD proxy (RFC 4605). It is the querier on each downstream link, asks the
 upstream link for what they want together, and copies each packet to the links that
 want it. A sender needs a hop limit above 1, and an address that is not link-local.
 
-A LINK that is a TAP device, or does not exist, is used as run uses --tap, and any
+A LINK that is a free TAP device, or does not exist, is used as run uses --tap, and any
 other as run uses --interface. One that vanishes is taken up again when it returns.
+With --serve-local, the machine's own programs are a downstream link too.
 
-With --peers it is a hub: each allowed peer that runs "tapmld run --hub", or has a
+With --peers it is a hub: each allowed peer that runs tapmld with --hub, or has a
 VXLAN device, is a downstream link. That needs no privilege. VXLAN neither encrypts
 nor authenticates, so listen only inside a VPN.
 
-A flag that takes [LINK=] is for that link, and "peers" stands for each peer.
-With no LINK, it is for every downstream link and peer.
+A flag that takes [LINK=] is for that link, where "peers" is each peer and "hub" the
+hub. With no LINK, it is for every downstream link and peer.
 
 ` + channelHelp + ` CHANNELS may also be [SOURCE@]GROUP/LENGTH. Ports do not matter to a proxy.
 
@@ -57,7 +59,9 @@ links, the policy and the allowed peers from --config again.`,
 		Example: `  tapmld proxy --upstream eth0 --downstream eth1 --downstream tap0
   tapmld proxy --upstream eth0 --downstream eth1 --allow-channel ff3e::/96 --max-groups eth1=4 --fast-leave
   tapmld proxy --upstream eth0 --downstream eth1 --ssm-map 2001:db8::a@ff3e::/96
-  tapmld proxy --upstream eth0 --peers 10.0.0.1 --allow 10.0.0.0/24 --reflect ff02::fb`,
+  tapmld proxy --upstream eth0 --peers 10.0.0.1 --allow 10.0.0.0/24 --reflect ff02::fb --reflect-upstream
+  tapmld proxy --hub 10.0.0.1 --downstream lan0 --reflect ff02::fb
+  tapmld proxy --hub 10.0.0.1 --serve-local --reflect ff02::fb`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if err := noArgs(cmd, args); err != nil {
 				return fmt.Errorf("%w; give each value a flag of its own, and a switch its link as in --fast-leave=LINK", err)
@@ -86,7 +90,8 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.upstream, "upstream", nil, "ask `LINK` for what the others want")
 	flags.StringArrayVar(&f.downstream, "downstream", nil, "query `LINK`, and forward to it what it wants")
 	f.hub.register(flags)
-	flags.StringArrayVar(&f.reflect, "reflect", nil, "copy the link-scope `GROUP`, such as mDNS's ff02::fb, between the downstream links")
+	f.site.register(flags)
+	flags.StringArrayVar(&f.reflect, "reflect", nil, "copy `GROUP`, such as mDNS's ff02::fb, between the downstream links and the hub, whatever its scope and hop limit")
 	flags.Var((*scopeFlag)(&f.config.Gateway.Proxy.MinScope), "min-scope", "forward no group below `SCOPE`: realm (the default), admin, site, organization, global or a number")
 	flags.StringArrayVar(&f.ssmMap, "ssm-map", nil, "give MLDv1 and any-source joins of `CHANNELS` the source that these name")
 	f.policy.register(flags)
@@ -102,6 +107,9 @@ func (f *proxyFlags) register(cmd *cobra.Command) {
 // resolve checks the flags, and completes f.config from them.
 func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	if f.config.Hub, err = f.hub.resolve(cmd.Flags()); err != nil {
+		return err
+	}
+	if err := f.site.resolve(cmd.Flags(), f); err != nil {
 		return err
 	}
 	names := f.links()
@@ -150,8 +158,11 @@ func (f *proxyFlags) heapLimit() int64 {
 
 // resolveLinks gives each device, and the hub, its settings.
 func (f *proxyFlags) resolveLinks(names []string, router mldproto.RouterOptions) error {
-	hub := f.config.Hub
-	policy, err := f.policy.resolve(layout{names, f.upstream, hub != nil, f.config.Gateway})
+	hub, virtual := f.config.Hub, f.site.links()
+	if hub != nil {
+		virtual = append(virtual, peersLink)
+	}
+	policy, err := f.policy.resolve(layout{names, f.upstream, virtual, f.config.Gateway})
 	if err != nil {
 		return err
 	}
@@ -161,10 +172,13 @@ func (f *proxyFlags) resolveLinks(names []string, router mldproto.RouterOptions)
 		if d.SkipDAD, d.Proxy.Upstream = f.skipDAD, i < len(f.upstream); !d.Proxy.Upstream {
 			d.Proxy.Router = router
 		}
+		f.site.apply(name, &d)
 		if policy.apply(name, &d); hub != nil && name == peersLink {
 			hub.Link, hub.Wait = d.LinkOptions, d.Wait
 		} else {
-			d.Name = name
+			if d.Name = name; d.AsInterface && d.Open.Bridge != "" {
+				return fmt.Errorf("--bridge is for a TAP device that the proxy opens, and %s is given to --as-interface", name)
+			}
 			f.config.Devices = append(f.config.Devices, d)
 		}
 	}
@@ -186,7 +200,7 @@ func (f *proxyFlags) checkLinks(names []string) error {
 	case len(f.upstream) > 1:
 		return errors.New("a proxy has one --upstream at most, as its links must form a tree")
 	case len(names) == len(f.upstream):
-		return errors.New("name a link to forward to with --downstream, or listen for peers with --peers")
+		return errors.New("name a link to forward to with --downstream, listen for peers with --peers, or add --serve-local")
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ import (
 var (
 	liveInRun   = []string{"join", "join-file", "skip-unusable"}
 	liveInProxy = []string{
-		"upstream", "downstream", "wait", "allow", "max-peers", "no-search", "min-scope", "ssm-map", "reflect",
+		"upstream", "downstream", "wait", "allow", "max-peers", "no-search", "min-scope", "ssm-map", "reflect", "reflect-upstream",
 		"allow-channel", "deny-channel", "max-groups", "static", "fast-leave", "explicit-tracking", "always-forward",
 	}
 )

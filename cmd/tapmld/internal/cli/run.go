@@ -113,15 +113,17 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 type linkFlags struct {
 	tap, bridge, iface, mac string
 	peer                    peerFlags
+	tunnel                  tunnelFlags
 }
 
 func (f *linkFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVar(&f.iface, "interface", "", "share the existing Ethernet interface `NAME`; this needs CAP_NET_RAW")
+	flags.StringVar(&f.iface, "interface", "", "share the existing interface `NAME`; this needs CAP_NET_RAW")
 	flags.StringVar(&f.tap, "tap", "", "use the TAP device `NAME`; making one needs CAP_NET_ADMIN")
 	flags.StringVar(&f.bridge, "bridge", "", "attach the TAP device to `BRIDGE`")
 	flags.StringVar(&f.mac, "mac", "", "the host's `MAC` address (default: the interface's, or one made from the TAP's)")
 	f.peer.register(flags)
+	f.tunnel.register(flags)
 }
 
 func (f *linkFlags) resolve(flags *pflag.FlagSet) (service.EndpointSpec, error) {
@@ -129,7 +131,8 @@ func (f *linkFlags) resolve(flags *pflag.FlagSet) (service.EndpointSpec, error) 
 		if f.tap+f.iface+f.bridge+f.mac != "" {
 			return service.EndpointSpec{}, errors.New("--hub uses no device, so it takes no --tap, --interface, --bridge or --mac")
 		}
-		return f.peer.resolve()
+		spec, _, err := f.peer.resolve(f.tunnel)
+		return spec, err
 	}
 	if err := checkUnused(flags, "hub", "local", "vni", "vxlan-mtu", "asymmetric-routes"); err != nil {
 		return service.EndpointSpec{}, err

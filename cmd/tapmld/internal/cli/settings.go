@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/proxy"
@@ -20,9 +21,18 @@ const maxStatic = 1 << 16
 type setting struct {
 	flag, usage string
 	reach       reach
-	isSwitch    bool // its value is just the link
+	form        form
 	parse       func(value, link string, options stack.GatewayOptions) (change, error)
 }
+
+// form is how a setting is written.
+type form int
+
+const (
+	withValue form = iota // --flag [LINK=]VALUE
+	asSwitch              // --flag[=LINK]
+	withLink              // --flag LINK
+)
 
 // reach is the links that a setting can be for.
 type reach int
@@ -36,16 +46,18 @@ const (
 type change func(*proxy.LinkConfig)
 
 var settings = [...]setting{
-	{"allow-channel", "let only `[LINK=]CHANNELS` cross the link, either way", anyLink, false, parseAllowed},
-	{"deny-channel", "keep `[LINK=]CHANNELS` from crossing the link, even if they are allowed", anyLink, false, parseDenied},
-	{"max-groups", "give the link at most `[LINK=]N` groups at a time", downstreamLinks, false, parseGroupLimit},
-	{"static", "forward `[LINK=]CHANNEL` to the link whether or not anyone joins it", downstreamLinks, false, parseStatic},
-	{"fast-leave", "stop a stream as soon as its last listener leaves", downstreamLinks, true, always(func(d *proxy.LinkConfig) { d.Proxy.Router.ExplicitTracking = true })},
-	{"always-forward", "forward even while another router is the querier", downstreamLinks, true, always(func(d *proxy.LinkConfig) { d.Proxy.AlwaysForward = true })},
-	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, false, parseLinkAddress},
-	{"mac", "use the address `LINK=MAC` on a device", devices, false, parseLinkMAC},
-	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, false, parseBridge},
-	{"wait", "wait for a missing device or VPN address to appear, and make no TAP device", devices, true, always(func(d *proxy.LinkConfig) { d.Wait = true })},
+	{"allow-channel", "let only `[LINK=]CHANNELS` cross the link, either way", anyLink, withValue, parseAllowed},
+	{"deny-channel", "keep `[LINK=]CHANNELS` from crossing the link, even if they are allowed", anyLink, withValue, parseDenied},
+	{"max-groups", "give the link at most `[LINK=]N` groups at a time", downstreamLinks, withValue, parseGroupLimit},
+	{"static", "forward `[LINK=]CHANNEL` to the link whether or not anyone joins it", downstreamLinks, withValue, parseStatic},
+	{"fast-leave", "stop a stream as soon as its last listener leaves", downstreamLinks, asSwitch, always(func(d *proxy.LinkConfig) { d.Proxy.Router.ExplicitTracking = true })},
+	{"always-forward", "forward even while another router is the querier", downstreamLinks, asSwitch, always(func(d *proxy.LinkConfig) { d.Proxy.AlwaysForward = true })},
+	{"addr", "add the address `[LINK=]ADDR/LEN`; the lowest link-local one on a link is its querier", anyLink, withValue, parseLinkAddress},
+	{"mac", "use the address `LINK=MAC` on a device", devices, withValue, parseLinkMAC},
+	{"bridge", "attach a TAP device to a bridge, given as `LINK=BRIDGE`", devices, withValue, parseBridge},
+	{"as-interface", "use `LINK` as an interface even if it is a TAP device, so that its owner can open it", devices, withLink, always(func(d *proxy.LinkConfig) { d.AsInterface = true })},
+	{"advertisement-interval", "tell snooping switches of the proxy every `[LINK=]TIME`, or with 0 never (default 20s)", downstreamLinks, withValue, parseAdvertisementInterval},
+	{"wait", "wait for a missing device or VPN address to appear, and make no TAP device", devices, asSwitch, always(func(d *proxy.LinkConfig) { d.Wait = true })},
 }
 
 func always(c change) func(string, string, stack.GatewayOptions) (change, error) {
@@ -143,4 +155,18 @@ func parseLinkMAC(text, _ string, _ stack.GatewayOptions) (change, error) {
 
 func parseBridge(name, _ string, _ stack.GatewayOptions) (change, error) {
 	return func(d *proxy.LinkConfig) { d.Open.Bridge = name }, nil
+}
+
+func parseAdvertisementInterval(text, _ string, _ stack.GatewayOptions) (change, error) {
+	var given durationFlag
+	if text != "0" {
+		if err := given.Set(text); err != nil {
+			return nil, err
+		}
+	}
+	interval := time.Duration(given)
+	if interval != 0 && (interval < 4*time.Second || interval > 180*time.Second || interval%time.Second != 0) {
+		return nil, fmt.Errorf("%q is not whole seconds from 4 to 180", text)
+	}
+	return func(d *proxy.LinkConfig) { d.AdvertisementInterval = cmp.Or(interval, -1) }, nil
 }

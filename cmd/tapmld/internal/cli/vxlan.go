@@ -47,37 +47,42 @@ func checkUnused(flags *pflag.FlagSet, missing string, names ...string) error {
 	return nil
 }
 
-// peerFlags is the link of run to a hub.
-type peerFlags struct {
-	hub, local string
-	tunnel     tunnelFlags
-}
+// peerFlags is the link to a hub.
+type peerFlags struct{ hub, local string }
 
+// register leaves the tunnel's flags to its caller, as a proxy's hub shares them.
 func (f *peerFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.hub, "hub", "", "be a peer of the proxy at `ADDR[:PORT]`, over VXLAN; this needs no privilege")
 	flags.StringVar(&f.local, "local", "", "reach the hub from `ADDR` (default: the system's choice)")
-	f.tunnel.register(flags)
 }
 
-func (f *peerFlags) resolve() (service.EndpointSpec, error) {
+func (f *peerFlags) resolve(tunnel tunnelFlags) (service.EndpointSpec, service.VPN, error) {
+	vpn, hub, err := f.addresses()
+	if err != nil {
+		return service.EndpointSpec{}, vpn, err
+	}
+	options, err := tunnel.resolve()
+	return service.Peer(hub, vpn.Own, options), vpn, err
+}
+
+func (f *peerFlags) addresses() (vpn service.VPN, _ netip.AddrPort, _ error) {
 	hub, err := parseEndpoint(f.hub)
 	if err != nil {
-		return service.EndpointSpec{}, fmt.Errorf("--hub: %w", err)
+		return vpn, hub, fmt.Errorf("--hub: %w", err)
 	}
 	local, err := netip.ParseAddr(strings.Trim(f.local, "[]"))
 	switch local = local.Unmap(); {
 	case hub.Addr().IsUnspecified():
-		return service.EndpointSpec{}, fmt.Errorf("--hub: %q is no machine's address; give the hub's own, which is 127.0.0.1 on this machine", f.hub)
+		return vpn, hub, fmt.Errorf("--hub: %q is no machine's address; give the hub's own, which is 127.0.0.1 on this machine", f.hub)
 	case f.local == "" && hub.Addr() == netip.IPv6Loopback():
-		return service.EndpointSpec{}, errors.New("IPv6's loopback has no second address for a peer; to try both on one machine, use 127.0.0.1")
+		return vpn, hub, errors.New("IPv6's loopback has no second address for a peer; to try both on one machine, use 127.0.0.1")
 	case f.local == "":
 	case err != nil:
-		return service.EndpointSpec{}, fmt.Errorf("--local: %q is not an IP address; the port is always the hub's", f.local)
+		return vpn, hub, fmt.Errorf("--local: %q is not an IP address; the port is always the hub's", f.local)
 	case local == hub.Addr() || local.Is4() != hub.Addr().Is4():
-		return service.EndpointSpec{}, errors.New("--local must be another address than the hub's, of the same IP version")
+		return vpn, hub, errors.New("--local must be another address than the hub's, of the same IP version")
 	}
-	options, err := f.tunnel.resolve()
-	return service.Peer(hub, local, options), err
+	return service.VPN{Own: local, Remote: hub.Addr()}, hub, nil
 }
 
 // hubFlags is the peers of proxy.
@@ -104,7 +109,7 @@ func (f *hubFlags) resolve(flags *pflag.FlagSet) (_ *proxy.HubConfig, err error)
 		if flags.Changed("allow") {
 			return nil, errors.New("--allow names a hub's peers, so it needs --peers; to allow channels, use --allow-channel")
 		}
-		return nil, checkUnused(flags, "peers", "max-peers", "no-search", "vni", "vxlan-mtu", "asymmetric-routes")
+		return nil, checkUnused(flags, "peers", "max-peers", "no-search")
 	}
 	h := &proxy.HubConfig{HubOptions: vxlan.HubOptions{MaxPeers: f.maxPeers, NoSearch: f.noSearch}}
 	if h.Address, err = parseEndpoint(f.address); err != nil {

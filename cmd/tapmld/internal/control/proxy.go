@@ -85,6 +85,9 @@ type Hub struct {
 	Peers    int            `json:"peers"`
 	MaxPeers int            `json:"max_peers"`
 	Drops    []Drop         `json:"drops"`
+
+	// Translated is how long ago a peer was last heard through a NAT.
+	Translated *Seconds `json:"translated_seconds_ago,omitempty"`
 }
 
 // Series is the numbers that metrics give one label: those of a link, or of several

@@ -14,13 +14,14 @@ type Tunnel struct {
 
 	LastStranger       *netip.Addr `json:"last_stranger,omitempty"`
 	LastWrongInterface *netip.Addr `json:"last_wrong_interface,omitempty"` // its source
+	LastTranslated     *netip.Addr `json:"last_translated,omitempty"`      // the address of a NAT
 	LastVNI            uint32      `json:"last_other_vni,omitempty"`
 	LastError          string      `json:"last_error,omitempty"`
 }
 
 // With returns t with what its counters have last seen.
 func (t Tunnel) With(c vxlan.Counters) Tunnel {
-	t.LastWrongInterface = optional(c.LastWrongInterface)
+	t.LastWrongInterface, t.LastTranslated = optional(c.LastWrongInterface), optional(c.LastTranslated)
 	if t.LastStranger, t.LastVNI = optional(c.LastStranger), c.LastVNI; c.LastError != nil {
 		t.LastError = c.LastError.Error()
 	}
@@ -29,8 +30,9 @@ func (t Tunnel) With(c vxlan.Counters) Tunnel {
 
 // The names of a tunnel's counters. The last is followed by a reason.
 const (
-	TunnelReceived = "vxlan_received"
-	TunnelDropped  = "vxlan_dropped_"
+	TunnelReceived   = "vxlan_received"
+	TunnelTranslated = "vxlan_translated"
+	TunnelDropped    = "vxlan_dropped_"
 )
 
 // The reasons to drop a datagram that have a likeliest cause of their own.
@@ -64,6 +66,7 @@ func TunnelDrops(c vxlan.Counters) map[string]uint64 {
 // NewTunnelCounters names the counters of a tunnel.
 func NewTunnelCounters(c vxlan.Counters) map[string]uint64 {
 	counters := map[string]uint64{TunnelReceived: c.Received, "vxlan_sent": c.Sent, "vxlan_write_errors": c.WriteErrors, "vxlan_read_errors": c.ReadErrors}
+	counters[TunnelTranslated] = c.Translated
 	for reason, n := range TunnelDrops(c) {
 		counters[TunnelDropped+reason] = n
 	}

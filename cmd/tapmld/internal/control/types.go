@@ -42,14 +42,22 @@ const (
 	KindTAP       = "tap"
 	KindInterface = "interface"
 	KindVXLAN     = "vxlan"
+	KindLocal     = "local" // the TAP device of --serve-local
 )
 
 // LinkInfo is the link's kind, and its state if that is known.
 type LinkInfo struct {
 	Kind string `json:"kind"`
 	*LinkState
-	LastVLAN uint16  `json:"last_other_vlan,omitempty"`
-	Tunnel   *Tunnel `json:"vxlan,omitempty"` // for the link to a hub
+	LastVLAN uint16       `json:"last_other_vlan,omitempty"`
+	Tunnel   *Tunnel      `json:"vxlan,omitempty"` // for the link to a hub
+	Source   *LocalSource `json:"local_source,omitempty"`
+}
+
+// LocalSource is the address that the machine's own programs send from.
+type LocalSource struct {
+	Address netip.Addr `json:"address"`
+	InVPN   bool       `json:"in_vpn"` // false if it was made up, for want of one
 }
 
 // LinkState is what the kernel says of a device. Forwarding is about its port in

@@ -18,11 +18,16 @@ import (
 // nameInterval is how often a device is checked to still have its link's name.
 const nameInterval = time.Second
 
-// LinkConfig is the settings of a link. Open and Wait are for a TAP device or an interface.
+// LinkConfig is the settings of a link that is no peer.
 type LinkConfig struct {
 	stack.LinkOptions
-	Open tapdev.Options
-	Wait bool // for the device to appear, in place of making a TAP
+	Open        tapdev.Options
+	Wait        bool // for the device or address to appear, in place of making a TAP
+	AsInterface bool // even if it is a TAP device
+
+	// At most one of these is set.
+	Hub   *service.EndpointSpec // it is the link to a hub
+	Local *service.VPN          // it serves the machine's own programs
 }
 
 func (c LinkConfig) role() string {
@@ -38,16 +43,25 @@ type opened struct {
 	index int // the system's number for it
 }
 
-// open makes a TAP device only if it may.
-func (c LinkConfig) open(mayMake bool) (opened, error) {
-	index := deviceIndex(c.Name)
-	endpoint, err := service.OpenDevice(c.Name, c.Open, mayMake)
-	if err != nil {
-		return opened{}, err
-	} else if index == 0 {
-		index = deviceIndex(c.Name)
+// open makes a TAP device only if it may, or if that serves the machine's own programs.
+func (in *instance) open(c LinkConfig, mayMake bool) (o opened, err error) {
+	switch o.index = deviceIndex(c.Name); {
+	case c.Hub != nil:
+		endpoint, err := c.Hub.Open()
+		return opened{Endpoint: endpoint}, err
+	case c.Local != nil:
+		o.Endpoint, err = service.Local(c.Name, c.Open, *c.Local, in.secret.uniqueLocal()).Open()
+	case c.AsInterface && mayMake:
+		o.Endpoint, err = service.Interface(c.Name, c.Open).Open()
+	case c.AsInterface:
+		o.Endpoint, err = service.Interface(c.Name, c.Open).Existing().Open()
+	default:
+		o.Endpoint, err = service.OpenDevice(c.Name, c.Open, mayMake)
 	}
-	return opened{endpoint, index}, nil
+	if o.index == 0 {
+		o.index = deviceIndex(c.Name)
+	}
+	return o, err
 }
 
 // device has a link be whatever device has its name.
@@ -106,7 +120,7 @@ func (d *device) awaitLoss(ctx context.Context, o opened) bool {
 // the name from one that is coming back.
 func (d *device) await(ctx context.Context) opened {
 	for pause(ctx, service.LookInterval) {
-		o, err := d.currentConfig().open(false)
+		o, err := d.in.open(d.currentConfig(), false)
 		if err == nil {
 			err = d.attach(o)
 		}

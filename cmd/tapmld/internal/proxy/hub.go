@@ -33,6 +33,7 @@ type hub struct {
 	options vxlan.HubOptions
 	inner   *vxlan.Hub // nil while the address is missing
 	drops   drops[string]
+	nat     lastDrop
 }
 
 func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
@@ -126,9 +127,17 @@ func (h *hub) observe() (*control.Hub, map[string]uint64) {
 	}
 	now, counters := time.Now(), control.NewTunnelCounters(c)
 	h.drops.observe(now, control.TunnelDrops(c))
+	if c.Translated > h.nat.count {
+		h.nat = lastDrop{c.Translated, now}
+	}
+	var translated *control.Seconds
+	if ago := control.InSeconds(now.Sub(h.nat.at)); h.nat.count > 0 {
+		translated = &ago
+	}
 	return &control.Hub{
-		Tunnel: control.Tunnel{Local: h.address, VNI: h.options.VNI}.With(c),
-		Allow:  h.options.Allow, MaxPeers: h.options.MaxPeers,
+		Translated: translated,
+		Tunnel:     control.Tunnel{Local: h.address, VNI: h.options.VNI}.With(c),
+		Allow:      h.options.Allow, MaxPeers: h.options.MaxPeers,
 		Drops: h.drops.describe(now, control.TunnelDropped, counters),
 	}, counters
 }

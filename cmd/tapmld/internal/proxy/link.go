@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"maps"
+	"net"
 	"net/netip"
 	"sync"
 	"time"
@@ -106,7 +107,7 @@ func (l *link) problem() (problem *control.Problem) {
 	case isOpen:
 		problem = device.Problem()
 	case l.role == control.RolePeer:
-	case l.failure == nil || errors.Is(l.failure, service.ErrAbsent):
+	case l.failure == nil || errors.Is(l.failure, service.ErrAbsent) && !errors.As(l.failure, new(*net.OpError)):
 		problem = &control.Problem{Kind: control.ProblemNoDevice, Text: "there is no device " + l.name, Hint: "the proxy takes it up as soon as it appears"}
 	default:
 		problem = &control.Problem{Kind: control.ProblemBadDevice, Text: l.name + " cannot be used: " + l.failure.Error(), Hint: "remove the cause; the proxy keeps trying"}

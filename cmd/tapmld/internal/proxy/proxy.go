@@ -51,6 +51,7 @@ type instance struct {
 	config    Config // the one in force; only a reload reads it, as it does devices
 	devices   map[string]*device
 	process   *service.Process
+	secret    secret
 	gateway   *stack.Gateway
 	links     *linkTable
 	hub       *hub // nil for none
@@ -67,7 +68,10 @@ func (c Config) start(ctx context.Context, p *service.Process) (_ service.Instan
 	in := &instance{config: c, devices: map[string]*device{}, process: p, links: newLinkTable(), rules: joins.Rules{MLD: c.Gateway.MLD}, log: c.Log}
 	in.flows = traffic.NewFlowBudget(c.MaxFlows)
 	p.AtExit(in.links.endSubscriptions)
-	c.Gateway.MLD.Logger = c.Log
+	var release func()
+	in.secret, release = newSecret(c.Devices)
+	p.AtExit(release)
+	c.Gateway.MLD.Logger, c.Gateway.Secret = c.Log, in.secret[:]
 	if in.gateway, err = stack.NewGateway(c.Gateway); err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
+	"github.com/tapmld/tapmld/tapdev"
 )
 
 // This file brings the links and the policy to what a Config says, at the start and at each
@@ -92,11 +93,12 @@ func (in *instance) openAll(configs []LinkConfig) (devices []opened, _ error) {
 // openFirst is the only step that makes a device.
 func (in *instance) openFirst(c LinkConfig) (opened, error) {
 	exists := deviceIndex(c.Name) != 0
-	o, err := c.open(!c.Wait)
+	o, err := in.open(c, !c.Wait)
 	switch {
 	case c.Wait && errors.Is(err, service.ErrAbsent):
 		return o, nil
-	case !exists && errors.Is(err, os.ErrPermission):
+	case c.Hub != nil || c.Local != nil:
+	case !exists && (errors.Is(err, os.ErrPermission) || errors.Is(err, tapdev.ErrNoInterface)):
 		return o, fmt.Errorf("%w; if %s is yet to appear, add --wait", err, c.Name)
 	case !exists && err == nil && o.index != 0:
 		in.log.Info("made a TAP device, as there was no device of this name", "link", c.Name)
@@ -109,7 +111,7 @@ func (in *instance) startDevices(ctx context.Context, configs []LinkConfig, devi
 	ready := make([]chan error, len(configs))
 	for i, c := range configs {
 		// Static joins come with the rest of the policy, on which they may depend.
-		c.Proxy.Static, c.Proxy.NonBlocking = nil, true
+		c.Proxy.Static, c.Proxy.NonBlocking = nil, c.Hub == nil // A socket's write can wait.
 		running, stop := context.WithCancel(ctx)
 		d := &device{in: in, link: in.links.add(c.Name, c.role()), stop: stop, done: make(chan struct{}), config: c}
 		in.devices[c.Name], ready[i] = d, make(chan error, 1)

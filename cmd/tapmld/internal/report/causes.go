@@ -47,7 +47,7 @@ func likeliestCause(s control.Status, quiet silence) cause {
 		if s.Counters[control.PacketsForwarded] == 0 {
 			unused = unconnected(s)
 		}
-		return *cmp.Or(missingSource(s, quiet), unused, noQuerier(s), noAddress(s), otherVLAN(s, quiet), rejectedQuerier(s), olderVersion(s, quiet), otherwise)
+		return *cmp.Or(missingSource(s, quiet), unused, hubHasNone(s, quiet), noQuerier(s), noAddress(s), otherVLAN(s, quiet), rejectedQuerier(s), olderVersion(s, quiet), otherwise)
 	}
 	return *cmp.Or(deadLink(s), otherPort(quiet), otherSource(quiet), portInAddress(quiet), unconnected(s), unheardHub(s), noAddress(s), otherVLAN(s, quiet),
 		rejectedQuerier(s), missingSource(s, quiet), olderVersion(s, quiet), noQuerier(s), silentSource(s, quiet))

@@ -65,7 +65,7 @@ func (q inquiry) first(row func(control.ProxyLink) *finding) *finding {
 // diagnose returns the lines that end the report: any notes, and then the verdict.
 func (q inquiry) diagnose() string {
 	local, unasked, unreflected := q.first(q.localProgram), q.first(q.unaskedPacket), q.first(q.unreflected)
-	verdict := cmp.Or(q.first(q.deadLink), q.waitingHub(), q.first(q.notQuerier), q.first(q.limitedJoin), q.first(q.unfitPacket), q.first(q.lostCopy),
+	verdict := cmp.Or(q.first(q.deadLink), q.waitingHub(), q.unheardHub(), q.first(q.notQuerier), q.first(q.limitedJoin), q.first(q.unfitPacket), q.first(q.lostCopy),
 		q.first(q.ignoredJoin), q.silentChannel(false), q.first(q.deniedJoin), local, q.first(q.unconnected))
 	if q.only == nil || len(q.wanted) == 0 {
 		verdict = cmp.Or(verdict, refusedPeer(q.Proxy.Hub))
@@ -76,7 +76,8 @@ func (q inquiry) diagnose() string {
 	if len(q.wanted) == 0 {
 		verdict = cmp.Or(verdict, unreflected)
 	}
-	notes := without([]*finding{q.first(q.olderQuerier), local, unasked, unreflected, q.first(q.policyDrops)}, func(f *finding) bool { return f == verdict })
+	notes := without([]*finding{q.first(q.olderQuerier), local, unasked, unreflected, q.first(q.policyDrops),
+		q.first(q.unreachableService), behindNAT(q.Proxy.Hub), lostFragments(q.Status)}, func(f *finding) bool { return f == verdict })
 	if verdict != nil {
 		return withNotes(verdict.String(), notes...)
 	}
@@ -88,6 +89,16 @@ func (q inquiry) waitingHub() *finding {
 		if p.Kind == control.ProblemNoAddress {
 			return &finding{"No peer is heard", cause{p.Text, p.Hint}}
 		}
+	}
+	return nil
+}
+
+func (q inquiry) unheardHub() *finding {
+	if q.TAP == "" {
+		return nil
+	}
+	if c := unheardHub(q.asHost(q.Proxy.Links[0])); c != nil {
+		return &finding{"Nothing crosses the VPN", *c}
 	}
 	return nil
 }
@@ -247,7 +258,7 @@ func (q inquiry) unconnected(l control.ProxyLink) *finding {
 func explain(reason string, l control.ProxyLink) cause {
 	switch mldproto.ProxyReason(reason) {
 	case mldproto.ProxyHopLimit:
-		return cause{"they have a hop limit of 1, which keeps them on their link", "raise the sender's hop limit, which is 1 unless a program sets it; for tapmld send, add --hop-limit 8"}
+		return cause{"they have a hop limit of 1, which keeps them on their link", "raise the sender's hop limit, which is 1 unless a program sets it, or give the group to --reflect; for tapmld send, add --hop-limit 8"}
 	case mldproto.ProxySource:
 		return cause{"their source is link-local, or otherwise cannot be routed", "give the sender a global or unique local address, and have it send from that"}
 	case mldproto.ProxyMalformed:

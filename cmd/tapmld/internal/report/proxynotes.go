@@ -82,3 +82,27 @@ func (q inquiry) expectsTraffic() bool {
 		})
 	})
 }
+
+// unreachableService looks for what is found through a reflected group, and has no address
+// that the VPN routes.
+func (q inquiry) unreachableService(l control.ProxyLink) *finding {
+	const fix = "give it an IPv6 address that the others have a route to; for a LAN, route its prefix through the VPN"
+	for _, g := range l.Groups {
+		if !g.Reflected {
+			continue
+		} else if s := l.Link.Source; s != nil && !s.InVPN {
+			return &finding{"Services on this machine can be found, and may not be reached", cause{
+				fmt.Sprintf("it has no IPv6 address in a VPN, so they name %v, and the proxy forwards no unicast", s.Address),
+				"give the VPN's interface an IPv6 address, which the proxy then takes by itself",
+			}}
+		}
+		for _, f := range q.flows[g.Group] {
+			if f.Link == l.Name && f.Source.IsLinkLocalUnicast() && l.Link.Source == nil {
+				return &finding{fmt.Sprintf("%v on %s can be found, and may not be reached", f.Source, l.Name), cause{
+					"it speaks from a link-local address, and the proxy forwards no unicast", "unless it has one, " + fix,
+				}}
+			}
+		}
+	}
+	return nil
+}

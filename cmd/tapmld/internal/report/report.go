@@ -92,7 +92,7 @@ func (p page) host(s control.Status, only *joins.Channel) string {
 	} else if !p.whole {
 		s = withoutOwnGroups(s)
 	}
-	verdict = withNotes(verdict, keptHeaders(s))
+	verdict = withNotes(verdict, keptHeaders(s), lostFragments(s))
 	p.summary(s)
 	namedTable(p, "GROUP\tSOURCES\tPORTS", s.Groups, func(g control.Joined) string {
 		return fmt.Sprintf("%v\t%s\t%s", g.Group.Group, p.filter(g.Filter), list(p, g.Ports))
@@ -188,6 +188,8 @@ func linkState(l control.LinkInfo) string {
 		state += ", in bridge " + l.Bridge + ", which is not forwarding"
 	case l.Bridge != "":
 		state += ", in bridge " + l.Bridge
+	case l.Source != nil:
+		state += ", programs send from " + l.Source.Address.String()
 	case l.Kind == control.KindTAP:
 		state += ", in no bridge"
 	}

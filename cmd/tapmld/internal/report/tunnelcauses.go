@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 )
@@ -34,7 +35,7 @@ func unheardHub(s control.Status) *cause {
 	}
 	return &cause{
 		fmt.Sprintf("nothing has been heard from the hub at %v", t.Hub),
-		"run tapmld show there, and check its --allow and --vni, and that no firewall blocks the UDP port either way",
+		"run tapmld show there, and check its --allow and --vni, and that no firewall blocks the UDP port either way, nor a NAT inside the VPN",
 	}
 }
 
@@ -80,4 +81,40 @@ func wrongInterface(from *netip.Addr) *cause {
 		fmt.Sprintf("a datagram from %v came by another interface than the one that leads there, so not through the VPN", from),
 		fmt.Sprintf("check the route with: ip route get %v; if it is meant to differ, add --asymmetric-routes", from),
 	}
+}
+
+func hubHasNone(s control.Status, quiet silence) *cause {
+	if s.Link.Tunnel == nil {
+		return nil
+	}
+	return silentSource(s, quiet)
+}
+
+// behindNAT takes a hub that may be nil.
+func behindNAT(h *control.Hub) *finding {
+	if h == nil || h.Translated == nil || *h.Translated >= recentCall {
+		return nil
+	}
+	return &finding{fmt.Sprintf("A peer is behind a NAT at %v, and may get nothing", h.LastTranslated), cause{
+		fmt.Sprintf("its datagrams come from another port than %d, to which the hub answers", h.Local.Port()),
+		"route the peer's own address through the VPN, and turn masquerading off; or run tapmld proxy --hub on the router that does the NAT",
+	}}
+}
+
+var tailscaleIPv6 = netip.MustParsePrefix("fd7a:115c:a1e0::/48")
+
+func lostFragments(s control.Status) *finding {
+	affected := s.Link.Tunnel != nil && s.Link.Tunnel.Hub != nil && tailscaleIPv6.Contains(s.Link.Tunnel.Hub.Addr())
+	if s.Proxy != nil {
+		affected = affected || slices.ContainsFunc(s.Proxy.Links, func(l control.ProxyLink) bool {
+			peer, _ := netip.ParseAddr(l.Name) // A device's name is no address.
+			return tailscaleIPv6.Contains(peer)
+		})
+	}
+	if !affected {
+		return nil
+	}
+	return &finding{"Payloads over 1,162 bytes may be lost in the VPN", cause{
+		"they go in IPv6 fragments, which Tailscale 1.102 drops", "give --hub, --peers and --allow the IPv4 addresses of Tailscale",
+	}}
 }

@@ -39,13 +39,14 @@ func TAP(name string, options tapdev.Options) EndpointSpec {
 	return deviceSpec(control.KindTAP, name, options, tapdev.Open)
 }
 
-// Interface is an Ethernet interface that the machine goes on using.
+// Interface is an interface that the machine goes on using.
 func Interface(name string, options tapdev.Options) EndpointSpec {
 	return deviceSpec(control.KindInterface, name, options, tapdev.OpenInterface)
 }
 
-// OpenDevice is [TAP] for a TAP device, and [Interface] for any other that exists. If
-// there is none, it makes a TAP device if it may, and fails with ErrAbsent if not.
+// OpenDevice is [TAP] for a TAP device that no other program has open, and [Interface] for
+// any other device. If there is none, it makes a TAP device if it may, and fails with
+// ErrAbsent if not.
 func OpenDevice(name string, options tapdev.Options, mayMake bool) (Endpoint, error) {
 	switch exists, tap, err := tapdev.IsTAP(name); {
 	case err != nil:
@@ -55,7 +56,11 @@ func OpenDevice(name string, options tapdev.Options, mayMake bool) (Endpoint, er
 	case exists && !tap:
 		return Interface(name, options).Open()
 	}
-	return TAP(name, options).Open()
+	link, err := TAP(name, options).Open()
+	if errors.Is(err, tapdev.ErrBusy) && options.Bridge == "" {
+		return Interface(name, options).Open()
+	}
+	return link, err
 }
 
 // ErrAbsent is for a device or an address that may yet appear.
