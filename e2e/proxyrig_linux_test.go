@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -55,7 +56,8 @@ type proxyLink struct {
 			Sources []net.IP
 		}
 	}
-	Counters map[string]int
+	Addresses []netip.Prefix
+	Counters  map[string]int
 }
 
 func (in *instance) proxyLinks() []proxyLink {
