@@ -93,7 +93,7 @@ func paste(n node, recipe string) {
 		source.proxy("--upstream eth0 --peers 10.0.0.1 --allow 10.0.0.0/24")
 	}
 	n.addKernelHost("port1", "fe80::a").broadcast()
-	n.hide("/run")
+	n.machine()
 	home, bin := shortDir(n.T), shortDir(n.T)
 	must(n.T, os.Symlink(os.Getenv(binaryVariable), bin+"/tapmld"))
 	for name, script := range standIns {

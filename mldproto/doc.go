@@ -15,6 +15,18 @@
 //     [Interface.StartRouter].
 //   - [StartProxy] forwards between NICs what their links want.
 //
+// # Filters
+//
+// A filter belongs to one NIC. NIC 0 stands for the NIC on which the socket has the group,
+// or else the one that the routes choose. Each error of a filter call also wraps the errno
+// that Linux gives, which errors.As finds.
+//
+// A filter may be set before its socket is bound. While a socket that has filters is inside
+// Bind, Connect or Disconnect, a datagram for it is dropped, so that none slips in unfiltered.
+//
+// A [Conn] filters under any other wrapper of UDP too, because it keeps its own queue. If
+// that wrapper hides the endpoint that it registers, [ListenUDP] fails with [ErrNoFilters].
+//
 // # Concurrency
 //
 // Everything here is safe for concurrent use. A call that changes a filter
@@ -23,7 +35,16 @@
 // into another stack. Closing a Conn, disabling or removing a NIC and closing
 // the stack wait for their leaves to go out. They give up after five seconds, or
 // after one in which the link takes nothing, and a write that is blocked then
-// outlives the call. So keep reading a link until its stack is closed.
+// outlives the call. So keep reading a link until its stack is closed. Closing a plain
+// endpoint does not wait.
+//
+// A failed write is tried again, at least once a second. After an outage of over a second,
+// every group is reported again.
+//
+// Stack.RemoveNIC holds the whole stack still while it waits, so if the link may be slow,
+// call DisableNIC first. Netstack's link/pipe can panic if one end sends while the other is
+// removed: Close both stacks, then Wait. Netstack can deadlock if an fdbased link is removed
+// while packets arrive, which package stack avoids.
 //
 // Netstack holds its own lock while it runs an NDPDispatcher, so do not call
 // this package from one.

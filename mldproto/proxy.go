@@ -22,7 +22,17 @@ var ErrUpstreamTaken = forward.ErrUpstreamTaken
 // receive as members of their NIC's link.
 //
 // It forwards by itself, so leave netstack's multicast forwarding off. The stack's
-// iptables do not apply to what passes from link to link.
+// iptables do not apply to what passes from link to link, and its raw sockets do not see
+// that. Give each NIC a link-local address, and call [Interface.Announce] when its link
+// comes back.
+//
+// A UDP checksum that was left to a link with checksum offload is filled in. But a netstack
+// that fragments a datagram on such a link sends it with none, so receivers drop it. A link
+// is known to be a hairpin once it has handed back one of the proxy's MLD messages.
+//
+// An idle link holds no goroutine, and takes about 18 kB. Netstack adds 40 kB if the link
+// needs address resolution. Joins that strict SSM, a router's limits or the budget refuse
+// are counted in [Interface.Counters].
 type Proxy struct {
 	inner  *forward.Proxy
 	memory int64

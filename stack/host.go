@@ -38,7 +38,23 @@ type Options struct {
 	MLD mldproto.Options
 }
 
-// Host is an IPv6 host on one link. It is safe for concurrent use.
+// Host is an IPv6 host on one link, which may be Ethernet or a tunnel with no header. It is
+// safe for concurrent use. Routes that you add through [Host.Stack] stay, as the host knows
+// its own by their SourceHint of "::".
+//
+// Its autoconfiguration has these limits:
+//
+//   - A connected socket keeps the router that it was connected through, because netstack
+//     never looks its route up again.
+//   - A router is found unreachable 3 seconds after the first packet for it, or within a
+//     minute if it had been answering. The packets sent meanwhile are lost.
+//   - Netstack keeps 10 advertised routes, 10 on-link prefixes and 10 SLAAC prefixes.
+//   - Redirects are ignored, and so are an advertisement's hop limit, timers and DNS options.
+//     There is no DHCPv6, and no ::1.
+//   - An advertisement behind an extension header gives routes and addresses, but it sets no
+//     MTU and ends no solicitations.
+//   - On a link with no OnLinkUp, a probe or solicitation that the link refuses is tried
+//     again, but a return goes unnoticed.
 type Host struct {
 	link  *attachment
 	close func()
@@ -53,6 +69,8 @@ type Host struct {
 // If the link has a method SharesMAC() bool that returns true, the machine's
 // kernel uses the same MAC there. The host then makes its addresses at random,
 // refuses a static address that is the kernel's, and keeps its closed ports silent.
+//
+// A wrapper around a link must pass both methods on.
 func New(link netstack.LinkEndpoint, options Options) (*Host, error) {
 	return newWithClock(link, options, tcpip.NewStdClock())
 }

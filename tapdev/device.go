@@ -262,8 +262,9 @@ func (d *Device) ParseHeader(pkt *stack.PacketBuffer) bool {
 
 // WritePackets implements stack.LinkEndpoint. It leaves the packets unchanged. It
 // never waits, because netstack answers some packets from the goroutine that reads
-// them. Packets for a full link wait in a bounded queue, past which the error is
-// ErrNoBufferSpace.
+// them. Up to 1 MiB of packets wait for a full link, past which the error is
+// ErrNoBufferSpace. A datagram in one piece still counts against its socket's send buffer
+// there, so WriteTo waits for room. Close gives them half a second to leave.
 func (d *Device) WritePackets(pkts stack.PacketBufferList) (int, tcpip.Error) {
 	n, err := d.frames.write(pkts.AsSlice())
 	if err == nil {

@@ -6,6 +6,9 @@
 // frame addressed to another station, and every bridge floods such frames. It
 // also follows the device's MTU and state, and tells when the link comes back.
 //
+// The frames that are waiting are read together, up to 32 at a time, and none is held back
+// to wait for another.
+//
 // The package builds everywhere, but outside Linux it can open nothing.
 package tapdev
 
@@ -56,7 +59,13 @@ type Options struct {
 // it up if it may. A device that Open created goes when it is closed; any other
 // stays. Creating one needs CAP_NET_ADMIN.
 //
-// The device is in the network namespace of the calling thread.
+// A device that exists has the offloads and the MAC filter of its last reader turned off,
+// since a virtual machine leaves them on. One with several queues is busy while another
+// program has any, because each reader would get only a share of the frames.
+//
+// The device is in the network namespace of the calling thread. If it is moved to another,
+// it is followed there, and does not keep that one alive. Without CAP_NET_ADMIN frames still
+// flow, but its state is unknown; without CAP_NET_BROADCAST it is read once a second.
 func Open(name string, options Options) (*Device, error) {
 	if err := cmp.Or(checkName(name), options.check()); err != nil {
 		return nil, fmt.Errorf("open TAP %q: %w", name, err)
@@ -74,7 +83,13 @@ func Open(name string, options Options) (*Device, error) {
 // machine's own traffic as they are. The device hears all IPv6 multicast on the
 // link, including what the machine itself sends there.
 //
-// The interface is in the network namespace of the calling thread.
+// Checksums that the kernel left to the card are finished. With a shared MAC or none, a
+// socket filter keeps the machine's unicast out of the process. It passes the addresses that
+// the stack has named in Neighbor Discovery, so a neighbour with a static entry reaches one
+// once its duplicate address detection has run. Past 16 addresses it passes all.
+//
+// The interface is in the network namespace of the calling thread. If it is deleted or moved
+// to another, the device ends with [ErrGone].
 func OpenInterface(name string, options Options) (*Device, error) {
 	if err := cmp.Or(checkName(name), options.check(), options.checkNoBridge()); err != nil {
 		return nil, fmt.Errorf("open interface %q: %w", name, err)
@@ -99,7 +114,8 @@ func IsTAP(name string) (exists, tap bool, err error) {
 }
 
 // FromFile uses a descriptor that another process opened, as sandboxes do: a
-// TAP device set up with IFF_NO_PI, or a socket that carries one Ethernet frame
+// TAP device set up with IFF_NO_PI and without IFF_VNET_HDR, whose offloads it turns
+// off; a bound packet socket; or another socket that carries one Ethernet frame
 // a packet. On success it owns f and has closed it; it works on a copy.
 //
 // The device may be in another namespace, so its MTU and state are not followed.

@@ -7,7 +7,14 @@
 // A peer is known by its IP address, and all nodes listen on the same UDP port.
 //
 // VXLAN neither encrypts nor authenticates. Use it inside a VPN that does both, and
-// that lets no peer send from another's address.
+// that lets no peer send from another's address. Close a hub, host or gateway before the
+// VPN, so that its leaves get out.
+//
+// # wireguard-go's netstack
+//
+// Leave Link.Proxy.NonBlocking off, because its writes wait for the device. At the end call
+// the device's Down, and then its Close: it panics if it is closed while it answers a
+// packet, as it does for a closed port.
 package vxlan
 
 import (

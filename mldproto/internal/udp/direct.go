@@ -8,7 +8,13 @@ import (
 )
 
 // DeliverDirectly implements netstack.Sockets, for a valid datagram whose sockets all have
-// an Inbox. It takes a fraction of netstack's time.
+// an Inbox. It takes a fraction of netstack's time, and like netstack it counts the datagram
+// and shows it to raw sockets.
+//
+// It leaves to netstack a packet with an extension header, and all packets of a stack that
+// has ever had an iptables or nftables rule, or of a NIC on which netstack forwards
+// multicast. The one thing that it can miss is an endpoint that a program has put on a
+// Conn's port with Stack.RegisterTransportEndpoint.
 func (x *portIndex) DeliverDirectly(nic *netstack.NIC, ip netstack.IPHeader, pkt *stack.PacketBuffer) bool {
 	ip, u := plainDatagram(ip, pkt)
 	if u == nil {
