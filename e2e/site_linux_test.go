@@ -272,6 +272,7 @@ func TestServeLocalFollowsTheVPNsAddressAndLeavesNothingBehind(t *testing.T) {
 
 	n.ip("address add fd00::1/64 dev vpn0 nodad")
 	await(t, "the source", "fd00::1", sendsFrom)
+	equal(t, "the old source is left", strings.Contains(n.network(), madeUp), false)
 	n.ip("link set own0 down", "link set own0 up")
 	await(t, "the route is back", true, func() bool { return strings.Contains(n.network(), "fd00::1/128 ") })
 	await(t, "the source", "fd00::1", sendsFrom)

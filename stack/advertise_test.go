@@ -3,9 +3,11 @@ package stack_test
 import (
 	"encoding/hex"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/faketime"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
@@ -145,4 +147,33 @@ func TestAnUpstreamLinkAndOneThatIsToldSoAdvertiseNothing(t *testing.T) {
 		s.link.Remove()
 		equal(t, "messages", len(s.messages()), 0)
 	}
+}
+
+func TestALinkThatBlocksItsTerminationStillEnds(t *testing.T) {
+	clock, link := faketime.NewManualClock(), &closable{testLink: newTestLink()}
+	l := addLink(t, newGateway(t, clock), link, downstream)
+	clock.Advance(10 * time.Second)
+	link.stuck.Lock()
+	defer link.stuck.Unlock()
+	l.Remove()
+	equal(t, "closed", link.closed.Load(), true)
+}
+
+type countingClock struct {
+	*faketime.ManualClock
+	timers atomic.Int64
+}
+
+func (c *countingClock) AfterFunc(d time.Duration, f func()) tcpip.Timer {
+	c.timers.Add(1)
+	return c.ManualClock.AfterFunc(d, f)
+}
+
+func TestANICThatNetstackRemovesAdvertisesNoMore(t *testing.T) {
+	clock := &countingClock{ManualClock: faketime.NewManualClock()}
+	g := newGateway(t, clock)
+	must(t, g.Stack().RemoveNIC(addLink(t, g, newTestLink(), downstream).NIC()))
+	before := clock.timers.Load()
+	clock.Advance(time.Hour)
+	equal(t, "timers", clock.timers.Load(), before)
 }

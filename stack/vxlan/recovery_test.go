@@ -128,3 +128,17 @@ func TestTwoHubsDoNotBecomeEachOthersPeers(t *testing.T) {
 		t.Error("a peer cannot take the address of a hub")
 	}
 }
+
+func TestOnlyAKeepaliveFromAnotherPortShowsANAT(t *testing.T) {
+	t.Parallel()
+	v := &vpn{t: t}
+	c := v.listen(hubAt.Addr().String())
+	h, keepalive := v.hubOn(c, vxlan.HubOptions{}), packet(ip("::"), ip("ff02::2"), 59, nil)
+	c.inbox <- datagram{netip.MustParseAddrPort("10.0.0.3:1024"), keepalive}
+	c.inbox <- datagram{netip.MustParseAddrPort("10.0.0.2:4789"), keepalive}
+	c.inbox <- datagram{netip.MustParseAddrPort("10.0.0.4:50000"), join()}
+	await(t, "the last datagram", func() bool { return h.wants("10.0.0.4", groupA) })
+	if n := h.Counters(); n.Translated != 1 || n.LastTranslated != ip("10.0.0.3") {
+		t.Errorf("the counters are %+v", n)
+	}
+}

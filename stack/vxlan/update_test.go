@@ -2,6 +2,7 @@ package vxlan_test
 
 import (
 	"net/netip"
+	"runtime"
 	"testing"
 
 	"github.com/tapmld/tapmld/mldproto"
@@ -42,4 +43,13 @@ func TestAnUpdateChangesTheAllowedPeersAndTheirPolicy(t *testing.T) {
 	if h.Update(next) == nil {
 		t.Error("a closed hub was updated")
 	}
+}
+
+func TestUpdatesLeaveOneSearchRunning(t *testing.T) {
+	v, options := &vpn{t: t}, vxlan.HubOptions{Allow: []netip.Prefix{prefix("10.0.0.0/24")}}
+	h, before := v.hub(options), runtime.NumGoroutine()
+	for range 100 {
+		check(t, h.Update(options))
+	}
+	await(t, "the end of the old searches", func() bool { return runtime.NumGoroutine() < before+50 })
 }

@@ -66,3 +66,49 @@ func TestAProxyEndsWithTheLikeliestCause(t *testing.T) {
 		}
 	}
 }
+
+func TestAProxyNotesWhatTheVPNKeepsFromWorking(t *testing.T) {
+	mdns, tailscale := netip.MustParseAddr("ff02::fb"), netip.MustParseAddrPort("[fd7a:115c:a1e0::1]:4789")
+	type link = *control.ProxyLink
+	announce := func(source string) func(*control.Status, link) {
+		return func(s *control.Status, x link) {
+			s.Flows = []control.Flow{{Group: mdns, Source: netip.MustParseAddr(source), Link: x.Name}}
+		}
+	}
+	serveLocal := func(inVPN bool) func(*control.Status, link) {
+		return func(_ *control.Status, x link) {
+			x.Link.Source = &control.LocalSource{Address: netip.MustParseAddr("fd00::3"), InVPN: inVPN}
+		}
+	}
+	translate := func(ago control.Seconds) func(*control.Status, link) {
+		nat := netip.MustParseAddr("10.0.0.9")
+		return func(s *control.Status, _ link) {
+			s.Proxy.Hub = &control.Hub{Tunnel: control.Tunnel{LastTranslated: &nat}, Translated: &ago}
+		}
+	}
+	for i, test := range []struct {
+		want   string // empty for no note
+		change func(s *control.Status, x link)
+	}{
+		{"fe80::7 on x", announce("fe80::7")},
+		{"", announce("fd00::7")},
+		{"they name fd00::3", serveLocal(false)},
+		{"", serveLocal(true)},
+		{"behind a NAT at 10.0.0.9", translate(4)},
+		{"", translate(600)},
+		{"Tailscale", func(_ *control.Status, x link) { x.Name = tailscale.Addr().String() }},
+		{"Tailscale", func(s *control.Status, _ link) { s.Link.Tunnel = &control.Tunnel{Hub: &tailscale} }},
+		{"Nothing crosses the VPN", func(s *control.Status, _ link) { s.Link.Tunnel, s.LastQuery = &control.Tunnel{Hub: &tailscale}, nil }},
+	} {
+		s, _, x := healthyProxy()
+		x.Groups = append(x.Groups, control.ProxyGroup{Group: mdns, Reflected: true})
+		test.change(&s, x)
+		var out strings.Builder
+		if err := Write(&out, s, Options{}); err != nil {
+			t.Fatal(err)
+		}
+		if _, notes, found := strings.Cut(out.String(), "Note:"); found != (test.want != "") || !strings.Contains(notes, test.want) {
+			t.Errorf("case %d: want %q in the notes of:\n%s", i, test.want, &out)
+		}
+	}
+}
