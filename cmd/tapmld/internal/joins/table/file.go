@@ -91,6 +91,11 @@ func (f *file) next() (string, error) {
 	if f.start = f.lines.Number(); err == nil && f.progress != nil {
 		err = f.progress.check(f.list, f.start, maxFileSize-f.in.left, f.foreign)
 	}
+	if errors.Is(err, errEndless) {
+		rest := *f.in // The bound holds for this reading and for the next.
+		f.progress = nil
+		f.in.Reader, err = readToEnd(&rest)
+	}
 	return line, err
 }
 

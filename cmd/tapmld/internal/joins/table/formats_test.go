@@ -4,12 +4,15 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
+	"math/rand"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 )
@@ -228,10 +231,35 @@ func TestAnEndlessPipeThatPassesNoLimitIsRefusedSoon(t *testing.T) {
 		{"<playlist>\n", "<a/>\n", 1 << 16},
 		{"", "v=0\nc=IN IP6 ff05::1\nm=video 1 udp 0\n", 1 << 15},
 	} {
-		in := &endless{rest: c.first, line: func(n int) string { return strings.Replace(c.rest, "%d", fmt.Sprint(n), 1) }}
-		if err := Read(joins.NewList(rules), "joins", in, Options{SkipUnusable: true}); !errors.Is(err, errEndless) || in.lines > c.most {
-			t.Errorf("%.30q: error %v after %d lines", c.rest, err, in.lines)
+		// The lines after the most that may be parsed are only taken in. A parser would refuse them.
+		in := &endless{rest: c.first, line: func(n int) string {
+			if n > c.most {
+				time.Sleep(time.Millisecond)
+				return "ff05::1+0\n"
+			}
+			return strings.Replace(c.rest, "%d", fmt.Sprint(n), 1)
+		}}
+		t.Run(fmt.Sprintf("%.30q", c.rest), func(t *testing.T) {
+			t.Parallel()
+			if err := Read(joins.NewList(rules), "joins", in, Options{SkipUnusable: true}); !errors.Is(err, errEndless) {
+				t.Errorf("error %v after %d lines", err, in.lines)
+			}
+		})
+	}
+}
+
+func TestAPipeThatRepeatsItselfAndEndsIsRead(t *testing.T) {
+	for _, filler := range []string{"ff05::1\n", "# a comment\n", "\n"} {
+		if got, want := outcome("ff05::1\n"+strings.Repeat(filler, 100_000)+"ff05::7", false), "ff05::1 EXCLUDE{}; ff05::7 EXCLUDE{}"; got != want {
+			t.Errorf("%q: got %s", filler, got)
 		}
+	}
+}
+
+func TestLittleIsHeldOfAPipeThatMayNotEnd(t *testing.T) {
+	noise := io.LimitReader(rand.New(rand.NewSource(1)), maxHeld+1<<20)
+	if _, err := readToEnd(noise); !errors.Is(err, errEndless) {
+		t.Errorf("error %v", err)
 	}
 }
 
