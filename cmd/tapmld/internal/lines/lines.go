@@ -29,6 +29,7 @@ type Reader struct {
 	in     *bufio.Reader
 	line   []byte
 	number int
+	again  bool // Next is to return line once more
 }
 
 // NewReader tells the encoding from the first bytes of r.
@@ -61,8 +62,15 @@ func decoderFor(start []byte) transform.Transformer {
 // Number returns that of the last line that Next returned, from 1 up.
 func (l *Reader) Number() int { return l.number }
 
+// Unread has Next return its last line again.
+func (l *Reader) Unread() { l.again = true }
+
 // Next returns a line without its ending, or io.EOF.
 func (l *Reader) Next() (string, error) {
+	if l.again {
+		l.again = false
+		return string(l.line), nil
+	}
 	l.line = l.line[:0]
 	l.number++
 	for {

@@ -88,6 +88,30 @@ func TestCategoryRowsAreSkipped(t *testing.T) {
 	})
 }
 
+func TestAHeaderWithinATableIsNoCategory(t *testing.T) {
+	const first, kept = "Source;Group\n::a;ff3e::1\n", "; ff3e::1 INCLUDE{::a}"
+	wantOutcomes(t, false, map[string]string{
+		first + "URL;\nudp://[ff05::2]:5004;":     "ff05::2 5004 EXCLUDE{}" + kept,
+		first + ";Port\nff05::2;5004":             "ff05::2 5004 EXCLUDE{}" + kept,
+		first + "Exclude;\n::b;ff05::2":           "ff05::2 EXCLUDE{::b}" + kept,
+		first + "Group,Exclude\nff05::2,::b":      "ff05::2 EXCLUDE{::b}" + kept,
+		first + "Group Exclude\nff05::2 ::b":      "ff05::2 EXCLUDE{::b}" + kept,
+		first + "Channel;;\nNews;live;ff05::2":    "ff05::2 EXCLUDE{}" + kept,
+		"Name;Group;Port\nMode;;\nA;ff05::7;5004": "ff05::7 5004 EXCLUDE{} | joins:2: ...category (1 in all)",
+	})
+}
+
+func TestATitleMayLookLikeTheStartOfAnotherFormat(t *testing.T) {
+	for _, title := range []string{"[Playlist]", "<playlist>", "<!-- Our channels -->", "v=0"} {
+		wantOutcomes(t, false, map[string]string{
+			title + "\n\nName,Group,Port\nA,ff05::7,5004": "ff05::7 5004 EXCLUDE{}",
+			title + "\nA,ff05::7,5004":                    "ff05::7 5004 EXCLUDE{}",
+			title + "\n\nName,Group\nA,nonsense":          "refused joins:4: the row has no group...",
+		})
+	}
+	wantOutcomes(t, false, map[string]string{"<!-- a -->\nNews\nff05::7": "refused ...the XML has no playlist..."})
+}
+
 func TestUnusableEntriesAreSkippedOnlyOnRequest(t *testing.T) {
 	const good = "udp://@[ff05::7]:5004"
 	for _, bad := range []string{

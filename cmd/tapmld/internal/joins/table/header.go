@@ -2,6 +2,7 @@ package table
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -95,6 +96,36 @@ func parseHeader(row string) *header {
 		}
 	}
 	return nil
+}
+
+// loneColumn returns the column that has a name, if only one has.
+func (h *header) loneColumn() (column int, ok bool) {
+	isNamed := func(name string) bool { return name != "" }
+	column = slices.IndexFunc(h.names, isNamed)
+	return column, !slices.ContainsFunc(h.names[column+1:], isNamed)
+}
+
+var modeOrProtocol = regexp.MustCompile(`(?i)^(in|ex)(cl\w*)?$|^block$|\b(rtp|udp)\b`)
+
+// describes is false if the row has a mere name in a column that is headed as something else.
+func (h *header) describes(column int, row string) bool {
+	cells := split(cutComment(row, h.delimiter), h.delimiter)
+	if len(cells) == 1 || column >= len(cells) {
+		return true
+	}
+	cell, kind := cells[column], h.roles[column]
+	_, isNumber := digitsOf(strings.TrimPrefix(cell, "+"))
+	switch {
+	case kind == roleGroup:
+		return mentionsAddress(cell)
+	case isPlaceholder(cell):
+		return true
+	case kind == rolePort, kind == roleCount:
+		return isNumber
+	case kind == roleMode, kind == roleProtocol:
+		return modeOrProtocol.MatchString(cell)
+	}
+	return mentionsAddress(cell)
 }
 
 func (h *header) check() error {

@@ -20,8 +20,9 @@ const maxTitleLines = 20
 type rows struct {
 	*file
 	rowParser
-	begun    bool   // a channel or a header has been read
-	nextName string // from a playlist
+	begun    bool         // a channel or a header has been read
+	nextName string       // from a playlist
+	lone     *loneHeading // nil unless the header may be a category
 
 	// The lines before that which are no channels pass for a title if a table
 	// follows. One that has something like an address needs a header to follow.
@@ -41,8 +42,10 @@ func readRows(file *file) error {
 		case err != nil:
 			return err
 		}
-		if !f.begun && f.broken == nil {
-			if read := formatOf(line); read != nil {
+		if read := formatOf(line); read != nil && !f.begun && f.broken == nil {
+			if isTitle, err := f.isTitle(line); err != nil {
+				return err
+			} else if !isTitle {
 				f.unusable = tally{} // Those were a title, such as the "SDP:" that ffmpeg prints.
 				return read(file, line)
 			}
@@ -66,6 +69,30 @@ func formatOf(line string) func(f *file, first string) error {
 		return readXSPF
 	}
 	return nil
+}
+
+// formatLine is how the lines of those formats start.
+var formatLine = regexp.MustCompile(`^([<;]|\w+\s*=)`)
+
+// isTitle reports whether a line that could start another format stands above a table.
+func (f *rows) isTitle(first string) (bool, error) {
+	if first = strings.TrimSpace(first); mentionsAddress(first) || first[0] == '<' && !strings.HasSuffix(first, ">") {
+		return false, nil
+	}
+	defer func(line int) { f.start = line }(f.start)
+	for {
+		line, err := f.next()
+		if errors.Is(err, io.EOF) {
+			return false, nil
+		} else if err != nil {
+			return false, f.locate(err)
+		}
+		if line = clean(line); line != "" && line[0] != '#' {
+			f.lines.Unread()
+			_, err := joins.Parse(line) // A plain list has no title.
+			return err != nil && !formatLine.MatchString(line) && (namesGroup(line) || parseHeader(line) != nil), nil
+		}
+	}
 }
 
 func (f *rows) readLine(line string) error {
@@ -98,18 +125,15 @@ func (f *rows) readRow(row string) error {
 		return nil
 	case isBlank(row):
 		return nil
-	case f.begun && f.isCategory(row):
+	}
+	isCategory := f.begun && f.isCategory(row)
+	if h := parseHeader(row); h != nil {
+		return f.takeHeader(h, isCategory)
+	} else if isCategory {
 		f.categories.add(f.start)
 		return nil
 	}
-	if h := parseHeader(row); h != nil {
-		if !f.begun {
-			f.unusable = tally{} // Those were its title.
-		}
-		f.header, f.begun = h, true
-		return h.check()
-	}
-	c, err := f.parse(row)
+	c, err := f.parseRow(row)
 	switch {
 	case err == nil && !f.begun && f.broken != nil:
 		return f.broken
@@ -125,6 +149,47 @@ func (f *rows) readRow(row string) error {
 		return err
 	}
 	return f.readTitle(row, err)
+}
+
+func (f *rows) takeHeader(h *header, mayBeCategory bool) error {
+	if !f.begun {
+		f.unusable = tally{} // Those were its title.
+	}
+	if column, isLone := h.loneColumn(); !isLone || !mayBeCategory {
+		f.lone = nil
+	} else if f.lone == nil {
+		f.lone = &loneHeading{line: f.start, column: column, above: f.header}
+	} else {
+		f.lone.line, f.lone.column = f.start, column
+	}
+	f.header, f.begun = h, true
+	return h.check()
+}
+
+// loneHeading is a row of one word within a table. "URL;" heads a new table, but "Channels;;"
+// is a category, and only the rows below them tell which is which.
+type loneHeading struct {
+	line   int // zero once it has been counted as a category
+	column int
+	above  *header // nil for none
+}
+
+// parseRow goes by the header above a lone heading, if the row fits that and not the heading.
+func (f *rows) parseRow(row string) (joins.Channel, error) {
+	if lone, h := f.lone, f.header; lone != nil && !h.describes(lone.column, row) {
+		f.header = lone.above
+		c, err := f.parse(row)
+		if f.header = h; err == nil {
+			if lone.line != 0 {
+				f.categories.add(lone.line)
+			}
+			lone.line = 0
+			return c, nil
+		}
+	} else if lone != nil {
+		f.lone = nil
+	}
+	return f.parse(row)
 }
 
 // readTitle puts off the error of a line that comes before all channels.

@@ -61,7 +61,7 @@ func (t *rowParser) isCategory(row string) bool {
 		filled++
 		onlyRemarks = onlyRemarks && i < len(h.roles) && h.roles[i] == roleOther
 	}
-	return filled == 1 || onlyRemarks && parseHeader(row) == nil
+	return filled == 1 || onlyRemarks
 }
 
 // findGroup returns the one cell that is a channel. The header does not decide

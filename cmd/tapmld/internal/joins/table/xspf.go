@@ -22,6 +22,7 @@ type xspf struct {
 	unread string // of the last line
 	size   int    // of what has been read since the last tag
 
+	begun bool     // an element has opened
 	path  []string // of each open element, like trackPath
 	text  []byte   // since the last tag
 	track entry
@@ -45,6 +46,8 @@ func readXSPF(f *file, first string) error {
 		}
 		var syntax *xml.SyntaxError
 		switch {
+		case errors.Is(err, io.EOF) && !x.begun:
+			return errors.New("the XML has no playlist; start a title or a comment with #")
 		case errors.Is(err, io.EOF):
 			return nil
 		case errors.As(err, &syntax):
@@ -72,7 +75,7 @@ func (x *xspf) Read(p []byte) (int, error) {
 }
 
 func (x *xspf) open(name string) error {
-	x.text, x.size = x.text[:0], 0
+	x.begun, x.text, x.size = true, x.text[:0], 0
 	parent := ""
 	switch depth := len(x.path); {
 	case depth == maxXMLDepth:
