@@ -30,3 +30,14 @@ func TestHelpStartsWithTheFewFlagsThatANewcomerNeeds(t *testing.T) {
 		}
 	}
 }
+
+func TestTheHelpsExampleOfAConfigLineIsValid(t *testing.T) {
+	for command, link := range map[string]string{"run": "hub=127.0.0.1", "proxy": "peers=127.0.0.1\nallow=127.0.0.2"} {
+		_, help, _ := run(command, "--help")
+		_, rest, _ := strings.Cut(help, "one on each line, as in ")
+		example, _, _ := strings.Cut(rest, "\n")
+		if status, _, stderr := run(command, "--check", "--config", configFile(t, link+"\n"+example)); status != 0 || example == "" {
+			t.Errorf("%q for %s: %s", example, command, stderr)
+		}
+	}
+}

@@ -28,7 +28,7 @@ type serviceFlags struct {
 // register comes after the command's own flags.
 func (f *serviceFlags) register(cmd *cobra.Command) {
 	flags, c := cmd.Flags(), &f.config
-	flags.StringVar(&f.file, "config", "", "read flags from `FILE`, one on each line, as in port=5004")
+	flags.StringVar(&f.file, "config", "", "read flags from `FILE`, one on each line, as in log-level=warn")
 	flags.Bool("check", false, "check the flags and the --config file, and exit")
 	flags.StringVar(&c.PCAP, "pcap", "", "capture IP packets to `FILE`, or - for standard output")
 	flags.StringVar(&c.Metrics, "metrics", "", "serve Prometheus metrics at `ADDR`; a bare port means loopback")
