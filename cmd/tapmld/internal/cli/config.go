@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -22,6 +23,9 @@ type instanceFlags interface {
 	// resolve checks the flags. It is called for many sets of them, so it changes
 	// nothing else.
 	resolve(*cobra.Command) error
+
+	// check is for --check. It finds what only a start would, as far as that changes nothing.
+	check(context.Context) error
 }
 
 // loaded is flags that have been set and resolved.
@@ -57,6 +61,9 @@ func configurable[F instanceFlags](cmd *cobra.Command, blank func() F, start fun
 		if err != nil {
 			return err
 		} else if check {
+			if err := first.flags.check(cmd.Context()); err != nil {
+				return failed(err)
+			}
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s is valid.\n", l.path)
 			return failed(err)
 		}

@@ -140,6 +140,10 @@ func TestCheckStartsNothing(t *testing.T) {
 	}{
 		{[]string{"--config", path}, 0, path + " is valid.\n"},
 		{[]string{"--config", path, "--join", "bad"}, 2, "tapmld: --join"},
+		{[]string{"--config", path, "--join", "ff05::1+4000000000"}, 1, "--max-groups"},
+		{[]string{"--config", path, "--join-file", configFile(t, "ff05::1\nbad")}, 1, "conf:2: "},
+		{[]string{"--config", path, "--join-file", path + "x"}, 1, "read the join file"},
+		{[]string{"--config", path, "--join-file", "-"}, 0, "is valid"},
 		{[]string{"--config", path, "--pcap", path}, 2, "each needs its own file"},
 		{[]string{"--config", dir, "--config", path}, 2, "one --config at most"},
 		{[]string{"--config", path + "x"}, 1, path + "x"},

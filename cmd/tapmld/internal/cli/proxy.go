@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -136,6 +137,9 @@ func (f *proxyFlags) resolve(cmd *cobra.Command) (err error) {
 	f.config.HeapLimit, f.config.MaxFlows = f.heapLimit(), f.service.maxFlows
 	return f.resolveLinks(names, *router)
 }
+
+// check has nothing to add, as a proxy reads no other file.
+func (*proxyFlags) check(context.Context) error { return nil }
 
 // links returns the names of all links, the upstream one first.
 func (f *proxyFlags) links() []string {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -107,6 +108,11 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 	c.MaxFlows, c.Stdin = f.service.maxFlows, cmd.InOrStdin()
 	c.Host.MLD, c.Router, err = f.service.protocol.resolve()
 	return cmp.Or(err, f.service.resolve(cmd))
+}
+
+func (f *runFlags) check(ctx context.Context) error {
+	f.config.Config = f.service.config
+	return host.Check(ctx, f.config)
 }
 
 // linkFlags chooses the link of run.

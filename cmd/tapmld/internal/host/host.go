@@ -62,7 +62,7 @@ type instance struct {
 
 // start refuses what it can before it opens the link, and so before anything is sent.
 func (c Config) start(ctx context.Context, p *service.Process) (service.Instance, error) {
-	rules := joins.Rules{Link: c.Link.Name, Ports: c.Ports, MLD: c.Host.MLD, MaxJoins: c.MaxJoins}
+	rules := c.rules()
 	planner, plan, err := newPlanner(ctx, c, rules)
 	if err != nil {
 		return nil, err
