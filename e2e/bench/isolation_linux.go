@@ -31,7 +31,7 @@ type isolationJob struct{ misbehave bool }
 
 func (j isolationJob) measure(_ subject, count int) figures {
 	addTAP(tap, 1000)
-	far, peers := addPeers(count)
+	far, peers := addPeers(count, true)
 	defer far.Close()
 	in := startProxy(0, "--peers", hubAddress.String(), "--allow", vpnPrefix)
 	defer func() { _, _ = in.Process.Kill(), in.Wait() }() // A hub that is far behind is slow to stop.

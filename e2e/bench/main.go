@@ -1,7 +1,7 @@
 //go:build linux
 
-// Bench measures tapmld beside stock netstack and Linux, on the same work in the
-// same run. Each measurement is a process of its own in an empty network
+// Bench measures tapmld beside stock netstack, Linux and multicat, on the same work in
+// the same run. Each measurement is a process of its own in an empty network
 // namespace, and fails unless the work was really done. docs/performance.md
 // describes the method.
 package main
@@ -18,6 +18,7 @@ import (
 	"runtime/pprof"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 )
@@ -26,11 +27,12 @@ import (
 type subject string
 
 const (
-	library subject = "tapmld"
-	binary  subject = "binary" // tapmld run
-	stock   subject = "stock"
-	linux   subject = "Linux"
-	loop    subject = "loop" // makes the same system calls, and does nothing else
+	library  subject = "tapmld"
+	binary   subject = "binary" // tapmld run
+	stock    subject = "stock"
+	linux    subject = "Linux"
+	multicat subject = "multicat"
+	loop     subject = "loop" // makes the same system calls, and does nothing else
 )
 
 // figures is the result of one measurement, by name.
@@ -51,8 +53,14 @@ var jobs = map[string]func(subject, int) figures{
 	"bursty-interface": receiveJob{vethDevice, burstyStream}.measure,
 	"forward":          forwardJob{burst: 50}.measure,
 	"forward-singly":   forwardJob{burst: 1}.measure,
-	"relay":            measureTAPRelay,
-	"hub":              measureHub,
+	"tap-climb":        relayJob{start: tapRelay}.climb,
+	"hub-climb":        relayJob{start: hubRelay}.climb,
+	"hub-bursty":       relayJob{hubRelay, 0, inBursts}.measure,
+	"hub-steady":       relayJob{hubRelay, 0, evenly(1000)}.measure,
+	"hub-batched":      relayJob{hubRelay, batchTime, evenly(1000)}.measure,
+	"interfaces":       relayJob{interfaceRelay, 0, evenly(4000)}.measure,
+	"record-file":      recordJob{}.measure,
+	"record-pipe":      recordJob{pipe: true}.measure,
 	"misbehaving":      isolationJob{misbehave: true}.measure,
 	"behaving":         isolationJob{}.measure,
 	"delay":            measureJoinDelay,
@@ -74,6 +82,7 @@ func main() {
 		return
 	}
 	repeat := flag.Int("repeat", 3, "measure each figure `N` times")
+	large := flag.Bool("large", false, "add the large sizes, and the other slow jobs")
 	only := flag.String("run", "", "run only the sections whose title matches `REGEXP`")
 	chart := flag.String("chart", "", "after a run of all sections, draw the chart into `FILE`")
 	flag.Parse()
@@ -89,8 +98,10 @@ func main() {
 	printMachine(*repeat)
 	var bars []bar
 	for _, s := range sections() {
-		if pattern.MatchString(s.title) {
+		s.rows = slices.DeleteFunc(s.rows, func(r row) bool { return r.large && !*large })
+		if start := time.Now(); len(s.rows) > 0 && pattern.MatchString(s.title) {
 			bars = append(bars, s.print(measure(s.trials(), *repeat))...)
+			fmt.Printf("\nThat took %v.\n", time.Since(start).Round(time.Second))
 		}
 	}
 	if *chart != "" && *only == "" {

@@ -24,6 +24,32 @@ func cpuTime(pid int) time.Duration { return clock(int32(^pid<<3 | 2)) } // cloc
 
 func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
+func microseconds(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
+
+// machineTime grows by all the time for which a core is not idle. Linux measures idleness,
+// where it only samples the other states.
+func machineTime() (busy time.Duration) {
+	const tick = 10 * time.Millisecond
+	now := clock(unix.CLOCK_MONOTONIC)
+	for _, core := range regexp.MustCompile(`(?m)^cpu\d+ \d+ \d+ \d+ (\d+) (\d+)`).FindAllStringSubmatch(string(must(os.ReadFile("/proc/stat"))), -1) {
+		busy += now - time.Duration(must(strconv.Atoi(core[1]))+must(strconv.Atoi(core[2])))*tick
+	}
+	return busy
+}
+
+// cost is the CPU that a stream took. The kernel's work is in that of the process that caused it.
+type cost struct{ machine, sender, subject time.Duration }
+
+// costOfStream leaves out the start of the sender, and waits a moment for the last datagrams.
+func costOfStream(pace stream, count, subject int) cost {
+	sender := startSender(pace, count)
+	time.Sleep(senderDelay)
+	before := cost{machineTime(), cpuTime(sender.Process.Pid), cpuTime(subject)}
+	check(sender.Wait())
+	time.Sleep(300 * time.Millisecond)
+	return cost{machineTime() - before.machine, sender.ProcessState.UserTime() + sender.ProcessState.SystemTime() - before.sender, cpuTime(subject) - before.subject}
+}
+
 // peakMB is the most memory that a process has had resident.
 func peakMB(pid int) float64 {
 	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))

@@ -48,8 +48,8 @@ func addVPNLink(name string, a netip.Addr) error {
 	return cmp.Or(lab.OnLink(name, func(link netlink.Link) error { return netlink.LinkSetMTU(link, 65535) }), addAddress(name, a), lab.SetUp(name, true))
 }
 
-// addPeers makes the network and the peers, of which every tenth has a habit.
-func addPeers(count int) (far *lab.Namespace, peers []*hubPeer) {
+// addPeers makes the network and the peers, of which every tenth may have a habit.
+func addPeers(count int, habits bool) (far *lab.Namespace, peers []*hubPeer) {
 	far = must(lab.NewNamespace())
 	_, routed, _ := net.ParseCIDR(routedPrefix)
 	check(cmp.Or(far.AddVeth(hubLink, peersLink), addVPNLink(hubLink, hubAddress)))
@@ -57,7 +57,7 @@ func addPeers(count int) (far *lab.Namespace, peers []*hubPeer) {
 		check(addVPNLink(peersLink, routerAddress))
 		check(netlink.AddrAdd(must(netlink.LinkByName("lo")), &netlink.Addr{IPNet: routed}))
 		for i := range count {
-			peers = append(peers, addPeer(i))
+			peers = append(peers, addPeer(i, habits))
 		}
 		return nil
 	}))
@@ -65,9 +65,9 @@ func addPeers(count int) (far *lab.Namespace, peers []*hubPeer) {
 	return far, peers
 }
 
-func addPeer(i int) *hubPeer {
+func addPeer(i int, habits bool) *hubPeer {
 	p, a := new(hubPeer), [4]byte{10, 1, byte(1 + i/250), byte(1 + i%250)}
-	if i%10 == 0 {
+	if habits && i%10 == 0 {
 		p.habit = nthHabit(i / 10)
 	}
 	if p.habit != nil && p.habit.switchedOff {

@@ -1,25 +1,28 @@
 package main
 
 import (
-	"fmt"
+	"cmp"
 	"net/netip"
 	"os"
-	"slices"
 	"strconv"
 	"time"
 	"unsafe"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 )
 
-// The jobs in this file send a stream into a TAP, from where "tapmld proxy" or a
+// The jobs in this file send a stream into a link, from where "tapmld proxy" or a
 // loop copies it to real outputs. The kernel counts the copies, then drops them.
 
 const (
-	relayCPU  = "CPU, µs a copy"
-	relayRate = "highest rate with no loss, copies a second"
+	relayCPU   = "CPU, µs a copy"
+	relayRate  = "highest rate with no loss, copies a second"
+	relayLoss  = "copies lost"
+	machineCPU = "the machine's CPU, µs"
+	processCPU = "the processes' CPU, µs"
 
 	vxlanPort = 4789
 )
@@ -31,7 +34,10 @@ type relay struct {
 	pid     int
 	outputs int
 	copies  func() int // that the kernel has taken so far, counted by their bytes
+	stop    func()
 }
+
+func (r *relay) run(in instance) { r.pid, r.stop = in.Process.Pid, in.stop }
 
 func downstream(i int) string { return "down" + strconv.Itoa(i) }
 
@@ -48,7 +54,7 @@ func startProxy(downstreams int, args ...string) instance {
 	return startBinary(append([]string{"proxy", "--upstream", tap}, args...)...)
 }
 
-func measureTAPRelay(s subject, outputs int) figures {
+func tapRelay(s subject, outputs int, _ time.Duration) relay {
 	addTAP(tap, 1000)
 	for i := range outputs {
 		addTAP(downstream(i), 1000)
@@ -58,66 +64,56 @@ func measureTAPRelay(s subject, outputs int) figures {
 			n += received(downstream(i)).bytes / frameSize
 		}
 		return n
-	}}
+	}, func() {}}
 	if s == binary {
-		in := startProxy(outputs)
-		defer in.stop()
+		r.run(startProxy(outputs))
 		for i := range outputs {
 			must(must(lab.OpenWire(downstream(i))).Write(joinFrame(channelGroup)))
 		}
-		r.pid = in.Process.Pid
-		return r.measure()
+		return r
 	}
 
 	var fds []uintptr
 	for i := range outputs {
 		file := must(lab.OpenTAP(downstream(i)))
-		defer file.Close()
-		fds = append(fds, file.Fd())
+		fds = append(fds, uintptr(must(unix.Dup(int(file.Fd())))))
+		check(file.Close())
 	}
 	go readTAP(must(lab.OpenTAP(tap)), func(frame []byte) {
 		for _, fd := range fds {
 			_, _, _ = unix.RawSyscall(unix.SYS_WRITE, fd, uintptr(unsafe.Pointer(&frame[0])), uintptr(len(frame))) // A failure counts as a loss.
 		}
 	})
-	return r.measure()
+	return r
 }
 
-// measureHub has peers on loopback addresses. Their sockets are never read.
-func measureHub(s subject, peers int) figures {
-	addTAP(tap, 1000)
-	check(lab.SetUp("lo", true))
-	hub := &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: vxlanPort}
-	var sockets []int
-	var addresses []unix.RawSockaddrInet4
-	for i := range peers {
-		a := [4]byte{127, 1, byte(i / 250), byte(1 + i%250)}
-		sockets = append(sockets, udpSocket(&unix.SockaddrInet4{Addr: a, Port: vxlanPort}))
-		addresses = append(addresses, unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: a, Port: lab.NetworkOrder(vxlanPort)})
-	}
-	r := relay{os.Getpid(), peers, func() int { return received("lo").bytes / (20 + 8 + len(vxlanHeader) + frameSize) }}
+// interfaceRelay copies the stream from one veth pair to another.
+func interfaceRelay(s subject, _ int, _ time.Duration) relay {
+	const out, far = "eth1", "far1"
+	addVeth()
+	check(cmp.Or(lab.AddVeth(out, far), lab.SetUp(out, true), lab.SetUp(far, true), lab.AwaitRunning(out), lab.AwaitRunning(far)))
+	r := relay{os.Getpid(), 1, func() int { return received(far).bytes / frameSize }, func() {}}
 	if s == binary {
-		in := startProxy(0, "--peers", fmt.Sprint("127.0.0.1:", vxlanPort), "--allow", "127.1.0.0/16", "--max-peers", strconv.Itoa(peers))
-		defer in.stop()
-		for range 2 { // As a host does, in case the first is lost.
-			for _, fd := range sockets {
-				check(unix.Sendto(fd, slices.Concat(vxlanHeader, joinFrame(channelGroup)), 0, hub))
-				time.Sleep(time.Millisecond)
+		r.run(startBinary("proxy", "--upstream", port, "--downstream", out, "--skip-dad", "--static", nthSource(0).String()+"@"+channelGroup.String()))
+		return r
+	}
+	from, to := packetSocket(port, unix.ETH_P_IPV6), packetSocket(out, 0)
+	go func() {
+		for frame := new([2048]byte); ; {
+			if n, _, errno := unix.RawSyscall(unix.SYS_READ, from, uintptr(unsafe.Pointer(frame)), uintptr(len(frame))); errno == 0 {
+				_, _, _ = unix.RawSyscall(unix.SYS_WRITE, to, uintptr(unsafe.Pointer(frame)), n) // A failure counts as a loss.
 			}
 		}
-		r.pid = in.Process.Pid
-		return r.measure()
-	}
+	}()
+	return r
+}
 
-	fd, packet := udpSocket(hub), slices.Grow(slices.Clone(vxlanHeader), 2048)
-	go readTAP(must(lab.OpenTAP(tap)), func(frame []byte) {
-		packet = append(packet[:len(vxlanHeader)], frame...)
-		for i := range addresses {
-			_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(&packet[0])), uintptr(len(packet)), 0, // A failure counts as a loss.
-				uintptr(unsafe.Pointer(&addresses[i])), unix.SizeofSockaddrInet4)
-		}
-	})
-	return r.measure()
+// packetSocket returns one that blocks.
+func packetSocket(link string, protocol uint16) uintptr {
+	fd := must(unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0))
+	check(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, readBuffer))
+	check(unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: lab.NetworkOrder(protocol), Ifindex: must(netlink.LinkByName(link)).Attrs().Index}))
+	return uintptr(fd)
 }
 
 func udpSocket(at unix.Sockaddr) int {
@@ -127,14 +123,53 @@ func udpSocket(at unix.Sockaddr) int {
 	return fd
 }
 
-// measure takes the CPU at 50,000 copies a second, then raises the rate by a fifth
+// relayJob measures a relay with so many outputs, whose datagrams may wait for batch.
+type relayJob struct {
+	start func(s subject, outputs int, batch time.Duration) relay
+	batch time.Duration
+	pace  func(outputs int) stream
+}
+
+// inBursts makes 100,000 copies a second.
+func inBursts(outputs int) stream {
+	return stream{32, 32 * time.Duration(outputs) * 10 * time.Microsecond}
+}
+
+func evenly(perSecond time.Duration) func(int) stream {
+	return func(int) stream { return stream{1, time.Second / perSecond} }
+}
+
+func (j relayJob) ready(s subject, outputs int) relay {
+	r := j.start(s, outputs, j.batch)
+	if s == binary {
+		time.Sleep(2500 * time.Millisecond) // Let the first Queries and Reports pass.
+	}
+	return r
+}
+
+// measure takes the whole machine's CPU, the sender's included.
+func (j relayJob) measure(s subject, outputs int) figures {
+	r, pace := j.ready(s, outputs), j.pace(outputs)
+	defer r.stop()
+	check(startSender(pace, pace.burst).Wait()) // This has the kernel find its neighbours.
+	time.Sleep(200 * time.Millisecond)
+	count, before := int(3*time.Second/pace.period)*pace.burst, r.copies()
+	cost, copies := costOfStream(pace, count, r.pid), float64(count*outputs)
+	return figures{
+		machineCPU: microseconds(cost.machine) / copies, processCPU: microseconds(cost.sender+cost.subject) / copies,
+		relayLoss: max(0, copies-float64(r.copies()-before)),
+	}
+}
+
+// climb takes the process's CPU at 50,000 copies a second, then raises the rate by a fifth
 // at a time until a copy is lost, or the sender or the subject falls behind.
-func (r relay) measure() figures {
-	time.Sleep(3 * time.Second) // Let the first Queries and Reports pass.
+func (j relayJob) climb(s subject, outputs int) figures {
+	r := j.ready(s, outputs)
+	defer r.stop()
 	rate, cpu := 50_000.0, cpuTime(r.pid)
 	copies, lost, _ := r.send(rate, 3*time.Second)
 	verify(lost < copies/100, "%d of %d copies were lost", lost, copies)
-	f := figures{relayCPU: 1000 * milliseconds(cpuTime(r.pid)-cpu) / float64(copies-lost), relayRate: 0}
+	f := figures{relayCPU: microseconds(cpuTime(r.pid)-cpu) / float64(copies-lost), relayRate: 0}
 	for late := false; lost == 0 && !late; {
 		f[relayRate], rate = rate, rate*1.2
 		_, lost, late = r.send(rate, time.Second)

@@ -23,6 +23,7 @@ type row struct {
 	ours, peer figure
 	target     float64 // zero for none, or mustBeZero
 	chart      string  // its label in the chart, if it is there
+	large      bool    // it is measured only on request
 }
 
 // mustBeZero is the target for a figure of which any is too much, whatever the peer's.
@@ -55,6 +56,18 @@ type target struct {
 // charted puts the first of rows into the chart.
 func charted(label string, rows []row) []row {
 	rows[0].chart = label
+	return rows
+}
+
+func (r row) asLarge() row {
+	r.large = true
+	return r
+}
+
+func large(rows []row) []row {
+	for i := range rows {
+		rows[i] = rows[i].asLarge()
+	}
 	return rows
 }
 

@@ -4,7 +4,43 @@ import "slices"
 
 // sections is all that is measured, with the targets.
 func sections() []section {
-	return slices.Concat(receiveSections(), proxySections(), isolationSections(), joinSections(), otherSections())
+	return slices.Concat(hubSections(), streamSections(), receiveSections(), proxySections(), isolationSections(), joinSections(), otherSections())
+}
+
+// whole is the targets of a job that counts the whole machine's CPU.
+func whole(ratio float64, loss string) []target {
+	return []target{{machineCPU, ratio}, {processCPU, 0}, {loss, mustBeZero}}
+}
+
+func hubSections() []section {
+	var flat []row
+	for _, t := range whole(1.1, relayLoss) {
+		flat = append(flat, row{title: t.name, ours: figure{trial{"hub-bursty", binary, 1000}, t.name}, peer: figure{trial{"hub-bursty", binary, 100}, t.name}, target: t.ratio})
+	}
+	return []section{
+		{"Hub, for each copy", "Linux bridge and vxlan", slices.Concat(
+			beside("hub-bursty", binary, linux, 20, "20 peers, bursts of 32: ", whole(1, relayLoss)...),
+			beside("hub-bursty", binary, linux, 100, "100 peers, bursts of 32: ", whole(1, relayLoss)...),
+			beside("hub-batched", binary, linux, 20, "20 peers, evenly spaced, --batch 10ms: ", whole(1.3, relayLoss)...),
+			beside("hub-batched", binary, linux, 100, "100 peers, evenly spaced, --batch 10ms: ", whole(1.3, relayLoss)...),
+			large(beside("hub-steady", binary, linux, 20, "20 peers, evenly spaced: ", whole(0, relayLoss)...)),
+		)},
+		{"Hub beside a loop, for each copy", "loop", large(slices.Concat(
+			beside("hub-bursty", binary, loop, 20, "20 peers, bursts of 32: ", whole(0, relayLoss)...),
+			beside("hub-batched", binary, loop, 20, "20 peers, evenly spaced, waiting 10 ms: ", whole(0, relayLoss)...),
+		))},
+		{"Hub at 1,000 peers, for each copy in bursts of 32", "at 100 peers", large(flat)},
+	}
+}
+
+func streamSections() []section {
+	return []section{
+		{"Record 4,000 evenly spaced datagrams a second, for each", "multicat", slices.Concat(
+			beside("record-file", binary, multicat, 4000, "to a file: ", whole(0.7, receiveLoss)...),
+			beside("record-pipe", binary, multicat, 4000, "to a pipe: ", whole(1.5, receiveLoss)...),
+		)},
+		{"Proxy between two interfaces, for each of 4,000 evenly spaced datagrams a second", "loop", beside("interfaces", binary, loop, 1, "", whole(1.3, relayLoss)...)},
+	}
 }
 
 func receiveSections() []section {
@@ -20,8 +56,8 @@ func receiveSections() []section {
 			beside("bursty", binary, stock, many, "binary, in bursts: ", costs(0.25)...),
 			charted("CPU to receive, evenly spaced", beside("steady", library, stock, few, "evenly spaced: ", costs(0.7)...)),
 			beside("steady", binary, stock, few, "binary, evenly spaced: ", costs(0.7)...),
-			beside("bursty", library, stock, 10*many, "ten times as many, in bursts: ", costs(0.25)...),
-			beside("steady", library, stock, 10*few, "ten times as many, evenly spaced: ", costs(0.7)...),
+			large(beside("bursty", library, stock, 10*many, "ten times as many, in bursts: ", costs(0.25)...)),
+			large(beside("steady", library, stock, 10*few, "ten times as many, evenly spaced: ", costs(0.7)...)),
 		)},
 		{"Receive, beside a loop that only reads the TAP", "loop", slices.Concat(
 			beside("bursty", library, loop, many, "in bursts: ", cpu(0)),
@@ -31,7 +67,7 @@ func receiveSections() []section {
 			fromInterface("bursty", library, many, "in bursts"),
 			fromInterface("bursty", binary, many, "binary, in bursts"),
 			fromInterface("steady", library, few, "evenly spaced"),
-			fromInterface("bursty", library, 10*many, "ten times as many, in bursts"),
+			fromInterface("bursty", library, 10*many, "ten times as many, in bursts").asLarge(),
 		}},
 	}
 }
@@ -52,6 +88,9 @@ func proxySections() []section {
 				within("forward-singly", c.links, c.name+", single packets", queued, byNetstack, c.target),
 				within("forward-singly", c.links, c.name+", single packets, NonBlocking", unqueued, byNetstack, c.target))
 		}
+		if c.links > 100 {
+			rows = large(rows)
+		}
 		memory = append(memory, rows...)
 	}
 	relayed, delays := []target{{relayCPU, 1.3}, {relayRate, 0}}, []target{{medianDelay, 0}, {worstDelay, 0}}
@@ -61,15 +100,15 @@ func proxySections() []section {
 			within("forward", 1, "1 link wants the packet, and 1,000 do not", withIdle, unqueued, 1.1),
 		}},
 		{"Proxy on real links", "loop", slices.Concat(
-			beside("relay", binary, loop, 1, "1 TAP: ", relayed...),
-			beside("relay", binary, loop, 4, "4 TAPs: ", relayed...),
-			beside("relay", binary, loop, 40, "40 TAPs: ", relayed...),
-			beside("hub", binary, loop, 100, "hub, 100 peers: ", relayed...),
-			beside("hub", binary, loop, 1000, "hub, 1,000 peers: ", relayed...),
+			large(beside("tap-climb", binary, loop, 1, "1 TAP: ", relayed...)),
+			large(beside("tap-climb", binary, loop, 4, "4 TAPs: ", relayed...)),
+			large(beside("tap-climb", binary, loop, 40, "40 TAPs: ", relayed...)),
+			large(beside("hub-climb", binary, loop, 100, "hub, 100 peers: ", relayed...)),
+			large(beside("hub-climb", binary, loop, 1000, "hub, 1,000 peers: ", relayed...)),
 		)},
 		{"Proxy delay, from a join to its Report upstream", "a Linux host", slices.Concat(
 			beside("delay", binary, linux, 100, "100 joins: ", delays...),
-			beside("delay", binary, linux, 1000, "1,000 joins: ", delays...),
+			large(beside("delay", binary, linux, 1000, "1,000 joins: ", delays...)),
 		)},
 	}
 }
@@ -80,7 +119,7 @@ func isolationSections() []section {
 	for _, t := range []target{{peersLoss, mustBeZero}, {peersWorst, 2}, {peersP99, 2}, {hubPeak, 0}, {misdeedsTaken, 0}} {
 		rows = append(rows, row{title: t.name, ours: figure{trial{"misbehaving", binary, peers}, t.name}, peer: figure{trial{"behaving", binary, peers}, t.name}, target: t.ratio})
 	}
-	return []section{{"Hub with 1,000 peers, of which a tenth misbehave: the other 900", "when all behave", rows}}
+	return []section{{"Hub with 1,000 peers, of which a tenth misbehave: the other 900", "when all behave", large(rows)}}
 }
 
 func joinSections() []section {
@@ -94,11 +133,11 @@ func joinSections() []section {
 			beside("join", library, stock, groups, "", rest...),
 			beside("join", binary, stock, groups, "binary: ", cpu, target{joinFrames, 0.05}, target{joinPeak, 1.5}, target{answerFrames, 1}, target{idleCPU, 0}),
 		)},
-		{"Join 1,000,000 groups on a TAP", "stock", beside("join", library, stock, 10*groups, "", append([]target{cpu, heap}, rest...)...)},
+		{"Join 1,000,000 groups on a TAP", "stock", large(beside("join", library, stock, 10*groups, "", append([]target{cpu, heap}, rest...)...))},
 		{"Join 30,000 groups", "Linux", beside("join", library, linux, 30_000, "", target{joinCPU, 0.05})},
 		{"Worst delay of a datagram", "stock", slices.Concat(
-			beside("stall", library, stock, groups, "100,000 groups: ", target{idleDelay, 0}, target{joinDelay, 0}, target{answerDelay, 0}),
-			beside("stall", library, stock, 10*groups, "1,000,000 groups: ", target{joinDelay, 0}, target{answerDelay, 0}),
+			large(beside("stall", library, stock, groups, "100,000 groups: ", target{idleDelay, 0}, target{joinDelay, 0}, target{answerDelay, 0})),
+			large(beside("stall", library, stock, 10*groups, "1,000,000 groups: ", target{joinDelay, 0}, target{answerDelay, 0})),
 		)},
 	}
 }
@@ -110,13 +149,13 @@ func otherSections() []section {
 			within("unicast", 1, "UDP, ns a datagram", "our UDP", "stock UDP", 1.03),
 		}), []row{
 			within("unicast", 1, "TCP, ns a kB", "our TCP", "stock TCP", 1.03),
-			within("unicast", 10, "UDP, ten times as much", "our UDP", "stock UDP", 1.03),
-			within("unicast", 10, "TCP, ten times as much", "our TCP", "stock TCP", 1.03),
+			within("unicast", 10, "UDP, ten times as much", "our UDP", "stock UDP", 1.03).asLarge(),
+			within("unicast", 10, "TCP, ten times as much", "our TCP", "stock TCP", 1.03).asLarge(),
 			within("unicast", 1, "the noise: TCP with stock netstack in both columns", "control TCP", "stock TCP", 0),
 		})},
 		{"Filters in memory", "base", []row{
 			within("filter", 4096, "deliver at 4,096 sources, ns; base: 1 source", "many", "one", 2),
-			within("filter", 40_960, "deliver at 40,960 sources, ns; base: 1 source", "many", "one", 2),
+			within("filter", 40_960, "deliver at 40,960 sources, ns; base: 1 source", "many", "one", 2).asLarge(),
 			within("filter", 4096, "deliver at 1 source, ns; base: stock", "one", "stock", 0),
 			within("filter", 4096, "allocations to deliver at 4,096; base: stock", "many allocations", "stock allocations", 1),
 			within("filter", 4096, "drop at 4,096 sources, ns; base: stock's delivery", "drop", "stock", 0.3),
@@ -124,11 +163,11 @@ func otherSections() []section {
 			within("sockets", 1000, "deliver among 1,000 Conns on a port, ns; base: 1", "many", "one", 2),
 			within("policy", 2000, "forward among 2,000 allowed channels, ns; base: 1", "many", "one", 2),
 			within("change", 1000, "change a source among 1,000 sockets, ns; base: 10", "many", "few", 2),
-			within("change", 10_000, "change a source among 10,000 sockets, ns; base: 10", "many", "few", 2),
+			within("change", 10_000, "change a source among 10,000 sockets, ns; base: 10", "many", "few", 2).asLarge(),
 		}},
 		{"Router", "Linux bridge", slices.Concat(
 			beside("router", library, linux, 100_000, "100,000 groups: ", append(routerTargets, target{refreshAllocations, 0})...),
-			beside("router", library, linux, 1_000_000, "1,000,000 groups: ", routerTargets...),
+			large(beside("router", library, linux, 1_000_000, "1,000,000 groups: ", routerTargets...)),
 		)},
 	}
 }
