@@ -49,8 +49,26 @@ func (r *reader) ReadWithInfo(b []byte) (int, ReadInfo, error) {
 	if err != nil {
 		return 0, ReadInfo{}, err
 	}
-	d := Datagram{netip.AddrPortFrom(h.Source.Netip(), h.SourcePort), h.Destination.Netip(), h.NIC}
-	return n, ReadInfo{d, int(h.HopLimit), n < int(h.Length)}, nil
+	return n, ReadInfo{datagramOf(&h), int(h.HopLimit), n < int(h.Length)}, nil
+}
+
+func datagramOf(h *udp.Headers) Datagram {
+	return Datagram{netip.AddrPortFrom(h.Source.Netip(), h.SourcePort), h.Destination.Netip(), h.NIC}
+}
+
+// Divert spares a goroutine that reads in a loop its wake-ups. Once a read has found the
+// queue empty, f is offered each datagram on the goroutine that received it. The first that
+// f does not take goes to the read, and so do all until the queue is found empty again. So
+// with one reader, datagrams are handled one at a time and in order.
+//
+// The link waits for f, which must not block, call the socket or its stack, or change or
+// keep the payload. A nil f ends this.
+func (r *reader) Divert(f func(payload []byte, d Datagram) (taken bool)) {
+	if f == nil {
+		r.udp.inbox.Divert(nil)
+		return
+	}
+	r.udp.inbox.Divert(func(h udp.Headers, payload []byte) bool { return f(payload, datagramOf(&h)) })
 }
 
 // ReadDatagram is ReadWithInfo with only the addresses and the NIC.

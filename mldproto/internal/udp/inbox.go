@@ -34,9 +34,11 @@ type Inbox struct {
 	stats   tcpip.UDPStats
 	wake    chan<- struct{} // gets a value, if it has room, when the queue ceases to be empty
 
-	mu    sync.Mutex
-	queue fifo.Queue[Headers]
-	bytes int64
+	mu     sync.Mutex
+	queue  fifo.Queue[Headers]
+	bytes  int64
+	divert func(Headers, []byte) bool // nil for none
+	idle   bool                       // the last Take found nothing, so the reader is done with all before
 }
 
 const (
@@ -74,6 +76,10 @@ func (in *Inbox) receive(pkt *stack.PacketBuffer) {
 func (in *Inbox) put(h *Headers, payload []byte) {
 	in.stats.PacketsReceived.Increment()
 	in.mu.Lock()
+	if in.divert != nil && in.idle && in.bytes == 0 && in.divert(*h, payload) {
+		in.mu.Unlock()
+		return
+	}
 	if in.bytes >= in.options.GetReceiveBufferSize() {
 		in.mu.Unlock()
 		in.stats.ReceiveBufferErrors.Increment()
@@ -99,12 +105,20 @@ func (in *Inbox) Take(b []byte, h *Headers) (n int, ok bool) {
 	if *h, n, ok = in.queue.Pop(b); ok {
 		in.bytes -= h.charge()
 	}
+	in.idle = !ok
 	return n, ok
+}
+
+// Divert has f offered each datagram that would be the next for an idle reader.
+func (in *Inbox) Divert(f func(Headers, []byte) (taken bool)) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.divert = f
 }
 
 // Clear drops all datagrams.
 func (in *Inbox) Clear() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.queue, in.bytes = fifo.Queue[Headers]{}, 0
+	in.queue, in.bytes, in.divert = fifo.Queue[Headers]{}, 0, nil
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -41,4 +42,17 @@ func isTerminal(path string, stdout io.Writer) bool {
 	}
 	named, err := os.Stat(path)
 	return path == traffic.Standard || err == nil && os.SameFile(own, named)
+}
+
+// onlyRegularFiles reports whether there is an output, and no reader waits at its other end.
+func onlyRegularFiles(output, directory string, stdout io.Writer) bool {
+	info, err := os.Stat(output)
+	switch output {
+	case "":
+		return directory != ""
+	case traffic.Standard:
+		f, _ := stdout.(*os.File)
+		info, err = f.Stat()
+	}
+	return errors.Is(err, os.ErrNotExist) || err == nil && info.Mode().IsRegular()
 }

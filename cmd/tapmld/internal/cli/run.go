@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -18,7 +19,10 @@ import (
 	"github.com/tapmld/tapmld/tapdev"
 )
 
-const defaultPort = 5001
+const (
+	defaultPort = 5001
+	fileBatch   = 10 * time.Millisecond
+)
 
 type runFlags struct {
 	config              host.Config
@@ -71,6 +75,7 @@ func (f *runFlags) register(cmd *cobra.Command) {
 	flags.Var((*portsFlag)(&c.Ports), "port", "receive the channels that name no port on each UDP `PORT` (default 5001)")
 	flags.StringVar(&c.Output, "output", "", "write the payloads received to `FILE`, or - for standard output")
 	flags.StringVar(&c.OutputDir, "output-dir", "", "append the payloads to a file for each group and port in `DIR`")
+	flags.Var(batchFlag{(*durationFlag)(&c.Batch)}, "batch", "let datagrams wait for up to `TIME`, to write many at once (default 10ms to regular files, else 0)")
 	flags.Var((*intFlag)(&c.MaxJoins), "max-joins", "hold `N` joins in all, one for each group, source and port (default 2097152)")
 	f.service.register(cmd)
 }
@@ -105,6 +110,10 @@ func (f *runFlags) resolve(cmd *cobra.Command) (err error) {
 		c.Ports = []uint16{defaultPort}
 	}
 	c.OutputIsTerminal = isTerminal(c.Output, cmd.OutOrStdout())
+	// A capture's times would be those of the batches.
+	if !cmd.Flags().Changed("batch") && f.service.config.PCAP == "" && onlyRegularFiles(c.Output, c.OutputDir, cmd.OutOrStdout()) {
+		c.Batch = fileBatch
+	}
 	c.MaxFlows, c.Stdin = f.service.maxFlows, cmd.InOrStdin()
 	c.Host.MLD, c.Router, err = f.service.protocol.resolve()
 	return cmp.Or(err, f.service.resolve(cmd))

@@ -13,6 +13,7 @@ func (s *sockets) finish(log *slog.Logger) {
 	if s.output.discards() {
 		return
 	}
+	s.output.batch.End()
 	// This sends the leaves and lets nothing more in, but keeps the sockets open.
 	_ = s.host.Stack().DisableNIC(stack.NIC) // It fails only if the link is gone.
 	s.output.liftLimits()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/joins"
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
@@ -34,6 +35,7 @@ type Config struct {
 
 	Output    string // a path, or traffic.Standard; empty for none
 	OutputDir string
+	Batch     time.Duration // how long datagrams may wait
 
 	// Reread, unless it is nil, returns the Config as it is now. Only the joins differ.
 	Reread func() (Config, error)
@@ -112,7 +114,7 @@ func (c Config) openLink(ctx context.Context) (service.Endpoint, error) {
 
 func (in *instance) startHost(ctx context.Context, c Config, p *service.Process) (err error) {
 	c.Host.MLD.Logger = c.Log
-	if in.host, err = stack.New(p.Capture(in.name, in.meter), c.Host); err != nil {
+	if in.host, err = stack.New(p.Capture(in.name, in.output.batch.Wrap(in.meter)), c.Host); err != nil {
 		return err
 	}
 	p.AtExit(in.host.Close)

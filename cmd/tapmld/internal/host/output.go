@@ -20,22 +20,25 @@ const outputSpool = 256 << 10
 // output is where payloads go. The zero value discards them.
 type output struct {
 	file, directory *traffic.Spool // nil for none
+	batch           *traffic.Batch
 	notRTP          atomic.Uint64
 	terminal        *terminal // nil unless file is one
 }
 
 func openOutput(c Config, p *service.Process) (*output, error) {
-	o := new(output)
+	o := &output{batch: traffic.NewBatch(c.Batch)}
 	open := func(flag string, target traffic.Target, err error) (*traffic.Spool, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--%s: %w", flag, err)
 		}
-		return p.Spool(flag, target, outputSpool, func(err error) {
+		spool := p.Spool(flag, target, outputSpool, func(err error) {
 			if service.IsBrokenPipe(err) {
 				p.Stop() // A player that quits is no failure.
 			}
 			p.Fail(fmt.Errorf("--%s: %w", flag, err))
-		}), nil
+		})
+		spool.HoldBack(o.batch)
+		return spool, nil
 	}
 	if c.OutputDir != "" {
 		target, err := traffic.OpenDirectory(c.OutputDir)
@@ -67,8 +70,14 @@ func (o *output) liftLimits() {
 	}
 }
 
+// mayWait is false if a write with [traffic.Spool.Add] is in order now. A terminal's
+// check may log, and so wait.
+func (o *output) mayWait() bool {
+	return o.terminal != nil || o.file != nil && o.file.IsFull() || o.directory != nil && o.directory.IsFull()
+}
+
 // write takes the duplicates of the socket that has read the datagram.
-func (o *output) write(d mldproto.Datagram, port joins.Port, payload []byte, duplicates *traffic.Duplicates) {
+func (o *output) write(d mldproto.Datagram, port joins.Port, payload []byte, duplicates *traffic.Duplicates, canWait bool) {
 	if o.discards() {
 		return
 	}
@@ -85,11 +94,19 @@ func (o *output) write(d mldproto.Datagram, port joins.Port, payload []byte, dup
 		payload = media
 	}
 	if o.file != nil && (o.terminal == nil || o.terminal.admits(payload)) {
-		o.file.Put(nil, payload)
+		put(o.file, nil, payload, canWait)
 	}
 	if o.directory != nil && to.IsMulticast() {
 		label := traffic.NewLabel(netip.AddrPortFrom(to, port.Number), len(payload))
-		o.directory.Put(label[:], payload)
+		put(o.directory, label[:], payload, canWait)
+	}
+}
+
+func put(spool *traffic.Spool, head, body []byte, canWait bool) {
+	if canWait {
+		spool.Put(head, body)
+	} else {
+		spool.Add(head, body)
 	}
 }
 

@@ -67,11 +67,24 @@ func (s *socket) open(host *stack.Host, port joins.Port, output *output) error {
 	return c.SetReadBuffer(readBuffer)
 }
 
-// read runs until c is closed, or has been given a deadline and is empty.
+// read runs until c is closed, or has been given a deadline and is empty. It is woken only
+// while the output is behind: otherwise the link's own goroutine does the work.
 func (s *socket) read(c *mldproto.Conn, port joins.Port, output *output) {
 	defer s.readers.Done()
 	payload := make([]byte, 1<<16)
 	var duplicates traffic.Duplicates
+	handle := func(payload []byte, d mldproto.Datagram, canWait bool) {
+		output.write(d, port, payload, &duplicates, canWait)
+		s.bytes.Add(uint64(len(payload)))
+		s.received.Add(1)
+	}
+	c.Divert(func(payload []byte, d mldproto.Datagram) bool {
+		if output.mayWait() {
+			return false
+		}
+		handle(payload, d, false)
+		return true
+	})
 	for timeouts := 0; timeouts < lastReadsTimeouts; {
 		n, datagram, err := c.ReadDatagram(payload)
 		if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -82,9 +95,7 @@ func (s *socket) read(c *mldproto.Conn, port joins.Port, output *output) {
 			return
 		}
 		timeouts = 0
-		output.write(datagram, port, payload[:n], &duplicates)
-		s.bytes.Add(uint64(n))
-		s.received.Add(1)
+		handle(payload[:n], datagram, true)
 	}
 }
 

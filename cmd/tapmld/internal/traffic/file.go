@@ -14,7 +14,8 @@ const Standard = "-"
 // OpenFile opens a file, a named pipe or stdout, and leaves its contents alone.
 func OpenFile(path string, stdout io.Writer) (Target, error) {
 	if path == Standard {
-		return stream{stdout}, nil
+		f, _ := stdout.(*os.File)
+		return stream{stdout, newPromptFile(f, false)}, nil
 	}
 	info, err := os.Stat(path)
 	if err == nil && info.Mode().Type() == fs.ModeNamedPipe {
@@ -32,7 +33,10 @@ func OpenFile(path string, stdout io.Writer) (Target, error) {
 }
 
 // stream is a target that someone else opened, and will close.
-type stream struct{ io.Writer }
+type stream struct {
+	io.Writer
+	*promptFile
+}
 
 func (s stream) commit(moved func()) (io.Writer, error) { return inPieces(s.Writer, moved), nil }
 
@@ -71,7 +75,8 @@ func (f file) close(committed bool) error {
 // starts meanwhile.
 type pipe struct {
 	opened chan struct{}
-	file   *os.File // valid once opened is closed, as is err
+	file   *os.File // valid once opened is closed, as are the rest
+	prompt *promptFile
 	err    error
 }
 
@@ -80,6 +85,7 @@ func openPipe(path string) (Target, error) {
 	go func() {
 		defer close(p.opened)
 		p.file, p.err = os.OpenFile(path, os.O_WRONLY, 0)
+		p.prompt = newPromptFile(p.file, true)
 	}()
 	select {
 	case <-p.opened:
@@ -94,6 +100,13 @@ func (p *pipe) Write(b []byte) (int, error) {
 		return 0, p.err
 	}
 	return p.file.Write(b)
+}
+
+func (p *pipe) writeNow(b []byte) int {
+	if p.awaitsReader() {
+		return 0
+	}
+	return p.prompt.writeNow(b)
 }
 
 func (p *pipe) commit(moved func()) (io.Writer, error) { return inPieces(p, moved), nil }

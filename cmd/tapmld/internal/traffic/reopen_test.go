@@ -49,7 +49,7 @@ func (f stuckFile) successor() (Target, error) { return f.next, nil }
 func TestAStalledFileHoldsUpNoReopeningAndLosesNothing(t *testing.T) {
 	reader, writer := io.Pipe()
 	var next strings.Builder
-	s := spoolFor(t, stuckFile{stream{writer}, stream{&next}}, nil)
+	s := spoolFor(t, stuckFile{stream{Writer: writer}, stream{Writer: &next}}, nil)
 	must(t, s.Start())
 	s.Put(nil, []byte("old"))
 	for _, isRefused := range []bool{false, true} { // Only one new file waits at a time.

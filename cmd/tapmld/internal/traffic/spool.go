@@ -12,6 +12,9 @@ import (
 // patience is how long a reader may take nothing before it counts as stalled.
 const patience = 2 * time.Second
 
+// burstGap is the longest pause between pieces that are better written together.
+const burstGap = 50 * time.Microsecond
+
 // The states of a spool that may pass.
 var (
 	ErrNoReader = errors.New("the named pipe has no reader yet")
@@ -28,9 +31,15 @@ type Target interface {
 	close(committed bool) error
 }
 
+// prompt is a target that can be written without the risk of waiting.
+type prompt interface {
+	// writeNow returns how much was taken. An error is left for the next write to find.
+	writeNow([]byte) int
+}
+
 // Spool is a bounded buffer in front of a target. Its goroutine writes all that
-// has gathered at once, so a burst costs few system calls, and nothing is
-// ever held back for more to come.
+// has gathered at once, so a burst costs few system calls. Only with a [Batch]
+// is anything held back for more to come.
 type Spool struct {
 	failed func(error)
 	ended  chan struct{}
@@ -41,6 +50,8 @@ type Spool struct {
 	handover        *handover // nil unless the target is about to change
 	begin           func(b []byte, isEmpty bool) []byte
 	limit           int
+	batch           *Batch    // nil for none
+	wroteAt         time.Time // the end of the last writeNow
 	pending         []byte
 	movedAt         time.Time // when the write began or last made progress; zero between writes
 	started, closed bool
@@ -68,6 +79,13 @@ func (s *Spool) Start() error {
 	return nil
 }
 
+// HoldBack has pieces wait for others, as far as b's link does not see to that.
+func (s *Spool) HoldBack(b *Batch) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.batch = b
+}
+
 // Put adds head and body as one piece. It waits while the spool is full.
 func (s *Spool) Put(head, body []byte) {
 	s.mu.Lock()
@@ -75,9 +93,58 @@ func (s *Spool) Put(head, body []byte) {
 	for len(s.pending) >= s.limit && !s.closed {
 		s.emptied.Wait()
 	}
-	if !s.closed {
-		s.pending = append(append(s.pending, head...), body...)
+	s.addLocked(head, body)
+}
+
+// IsFull reports whether Put would wait.
+func (s *Spool) IsFull() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.pending) >= s.limit
+}
+
+// Add is Put for a caller that must not wait, and has seen that the spool is not full.
+func (s *Spool) Add(head, body []byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.addLocked(head, body)
+}
+
+func (s *Spool) addLocked(head, body []byte) {
+	if s.closed {
+		return
+	}
+	// A piece that comes alone is not worth waking the goroutine for.
+	idle := s.started && len(s.pending) == 0 && s.movedAt.IsZero() && s.handover == nil
+	if t, ok := s.target.(prompt); ok && idle && len(head) == 0 && s.batch.wait() == 0 && time.Since(s.wroteAt) > burstGap {
+		n := t.writeNow(body)
+		if body, s.wroteAt = body[n:], time.Now(); len(body) == 0 {
+			return
+		}
+	}
+	before := len(s.pending)
+	if s.pending = append(append(s.pending, head...), body...); before == 0 || !s.mayHoldLocked() {
 		s.filled.Signal()
+	}
+}
+
+// mayHoldLocked is false once holding back could make Put wait.
+func (s *Spool) mayHoldLocked() bool {
+	return len(s.pending) < s.limit/2 && s.handover == nil && !s.closed
+}
+
+// holdLocked waits for more to gather.
+func (s *Spool) holdLocked(d time.Duration) {
+	over := false
+	timer := time.AfterFunc(d, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		over = true
+		s.filled.Signal()
+	})
+	defer timer.Stop()
+	for !over && s.mayHoldLocked() {
+		s.filled.Wait()
 	}
 }
 
@@ -135,6 +202,9 @@ func (s *Spool) swap(written []byte) ([]byte, *handover) {
 	defer s.mu.Unlock()
 	for s.movedAt = (time.Time{}); len(s.pending) == 0 && s.handover == nil && !s.closed; {
 		s.filled.Wait()
+	}
+	if d := s.batch.wait(); d > 0 {
+		s.holdLocked(d)
 	}
 	batch := s.pending
 	s.pending, s.movedAt = written[:0], time.Now()

@@ -88,7 +88,7 @@ func TestMoreChannelsThanOpenFilesLoseNothing(t *testing.T) {
 func TestAStalledReaderIsToldOfAndHoldsUpNoClose(t *testing.T) {
 	reader, writer := io.Pipe()
 	defer reader.Close()
-	s := NewSpool(stream{writer}, 4, func(error) {})
+	s := NewSpool(stream{Writer: writer}, 4, func(error) {})
 	must(t, s.Start())
 	s.Put(nil, []byte("written"))
 	s.Put(nil, []byte("waiting"))
@@ -115,7 +115,7 @@ func (w *slowWriter) Write(b []byte) (int, error) {
 func TestALargeBatchDoesNotMakeASlowReaderStalled(t *testing.T) {
 	const size = 120 << 10
 	w := new(slowWriter)
-	s := spoolFor(t, stream{w}, nil)
+	s := spoolFor(t, stream{Writer: w}, nil)
 	s.Put(nil, make([]byte, size))
 	must(t, s.Start())
 	if must(t, s.Close()); w.taken != size {

@@ -1,0 +1,100 @@
+package traffic
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// writes passes on each write.
+type writes chan string
+
+func (w writes) Write(b []byte) (int, error) {
+	w <- string(b)
+	return len(b), nil
+}
+
+// lingering is the Owner of packets from a link that can let them wait.
+type lingering struct {
+	tcpip.PacketOwner
+	asked time.Duration
+}
+
+func (l *lingering) Linger(d time.Duration) bool {
+	l.asked = d
+	return true
+}
+
+type nowhere struct{ stack.NetworkDispatcher }
+
+func (nowhere) DeliverNetworkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBuffer) {}
+
+// ask returns for how long b lets a packet's link linger.
+func ask(b *Batch) time.Duration {
+	link, pkt, owner := channel.New(0, 1500, ""), stack.NewPacketBuffer(stack.PacketBufferOptions{}), new(lingering)
+	defer pkt.DecRef()
+	b.Wrap(link).Attach(nowhere{})
+	pkt.Owner = owner
+	link.InjectInbound(0, pkt)
+	return owner.asked
+}
+
+func TestWhatEndsASpoolsWaitForMore(t *testing.T) {
+	for name, c := range map[string]struct {
+		limit time.Duration
+		end   func(*Spool)
+		want  string
+	}{
+		"the time":           {50 * time.Millisecond, func(*Spool) {}, "a"},
+		"half of its room":   {time.Hour, func(s *Spool) { s.Add(nil, []byte("bcde")) }, "abcde"},
+		"the end of the run": {time.Hour, func(s *Spool) { s.Add(nil, []byte("b")); must(t, s.Close()) }, "ab"},
+	} {
+		w := make(writes, 9)
+		s := NewSpool(stream{Writer: w}, 10, func(err error) { t.Error(err) })
+		s.HoldBack(NewBatch(c.limit))
+		must(t, s.Start())
+		s.Add(nil, []byte("a"))
+		time.Sleep(10 * time.Millisecond) // A spool that held nothing would write now.
+		c.end(s)
+		select {
+		case got := <-w:
+			if got != c.want {
+				t.Errorf("%s: wrote %q, want %q", name, got, c.want)
+			}
+		case <-time.After(30 * time.Second):
+			t.Errorf("%s does not end it", name)
+		}
+		must(t, s.Close())
+	}
+}
+
+func TestDatagramsWaitInTheLinkOrInTheSpoolButNotInBoth(t *testing.T) {
+	const limit = 30 * time.Millisecond
+	b := NewBatch(limit)
+	if before, asked := b.wait(), ask(b); before != limit || asked != limit || b.wait() != 0 {
+		t.Errorf("a spool waits for %v, the link for %v, and a spool then for %v", before, asked, b.wait())
+	}
+	start := time.Now()
+	if b.End(); time.Since(start) < limit || ask(b) != 0 {
+		t.Error("at the end, datagrams may be left in the link")
+	}
+}
+
+func TestAddDoesNotWaitForAFullSpool(t *testing.T) {
+	w := make(writes, 9)
+	s := NewSpool(stream{Writer: w}, 4, func(err error) { t.Error(err) })
+	for i := range 5 {
+		if full := s.IsFull(); full != (i == 4) {
+			t.Errorf("with %d bytes, full is %t", i, full)
+		}
+		s.Add(nil, []byte("a"))
+	}
+	must(t, s.Start())
+	if must(t, s.Close()); <-w != strings.Repeat("a", 5) {
+		t.Error("a piece is missing")
+	}
+}
