@@ -27,15 +27,18 @@ func adopt(f *os.File, options Options) (*Device, error) {
 		if err := unix.SetNonblock(fd, true); err != nil {
 			return err
 		}
-		// Only a file that is non-blocking when it is made uses Go's poller.
 		copied, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
+	own, err := unwatched(newDescriptor(copied, name))
+	if err != nil {
+		return nil, err
+	}
 	_ = f.Close() // The copy keeps the device open.
-	p := adoptedIO(newDescriptor(copied, name), socketType)
+	p := adoptedIO(own, socketType)
 	return newDevice("TAP", name, p, newStation(options.mac(nil), [6]byte{}), uint32(cmp.Or(options.MTU, 1500))), nil
 }
 

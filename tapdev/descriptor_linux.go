@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// descriptor is a file that never blocks, and that Go's poller watches. It is used
-// through conn, because File.Fd would make it blocking, and then Close could not
+// descriptor is a file that never blocks. Go's poller watches it, unless it is
+// [unwatched]. It is used through conn, because File.Fd would make it blocking, and then Close could not
 // end a read.
 type descriptor struct {
 	*os.File

@@ -23,10 +23,7 @@ const readAhead = 48 << 10
 func (p *frameFile) read(r *receiver) error {
 	const room = maxFrame + 1 // A frame that fills it has been cut short.
 	buffer, frames := make([]byte, readAhead+room), make([][]byte, 0, batchSize)
-	var err error
-
-	// handOver delivers one batch. It has Read wait for more only with no frame in hand.
-	handOver := func(fd uintptr) (again bool) {
+	return p.readAll(r, func(fd uintptr) (again bool, err error) {
 		frames, again = frames[:0], true
 		for free := buffer; len(free) >= room && len(frames) < batchSize && again && err == nil; {
 			n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&free[0])), room)
@@ -46,15 +43,11 @@ func (p *frameFile) read(r *receiver) error {
 				frames, free = append(frames, free[:n:n]), free[n:]
 			}
 		}
+		r.burst.begin(len(frames))
 		for _, frame := range frames {
 			r.receive(frame, offload{}, 0)
 		}
-		return again
-	}
-	for err == nil {
-		if closed := p.conn.Read(handOver); closed != nil {
-			return closed
-		}
-	}
-	return err
+		r.burst.end()
+		return again, err
+	})
 }

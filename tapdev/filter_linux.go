@@ -23,6 +23,7 @@ const maxAddresses = 16
 // Discovery before a neighbour can send to it, and the filter learns them there.
 type socketFilter struct {
 	socket descriptor
+	bell   *bell // it has the same filter; nil for none
 	index  int32
 	bare   bool // the link has no Ethernet header
 
@@ -104,15 +105,18 @@ func claimedAddress(pkt *stack.PacketBuffer, bare bool) (netip.Addr, bool) {
 
 func (f *socketFilter) attachLocked(self identity) error {
 	var p program
+	at := uint32(atIP)
 	if f.bare {
+		at = 0
 		p.require([]comparison{{unix.BPF_W, atProtocol, unix.ETH_P_IPV6}})
 		p.passAddresses(0, f.addresses)
 	} else {
 		p = compile(self, f.addresses)
 	}
-	return f.socket.control(func(fd int) error {
-		return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(p)), Filter: &p[0]})
-	})
+	if err := f.bell.follow(at, p); err != nil {
+		return err
+	}
+	return p.attach(f.socket)
 }
 
 func compile(self identity, addresses []netip.Addr) (p program) {
@@ -185,11 +189,22 @@ func bytesAt(at uint32, want ...byte) (all []comparison) {
 
 // when gives the verdict if all the conditions hold, and otherwise goes on.
 func (p *program) when(verdict uint32, conditions ...[]comparison) {
+	p.onlyIf(program{{Code: unix.BPF_RET | unix.BPF_K, K: verdict}}, conditions...)
+}
+
+// onlyIf runs then if all the conditions hold, and otherwise skips it.
+func (p *program) onlyIf(then program, conditions ...[]comparison) {
 	all := slices.Concat(conditions...)
 	for i, c := range all {
-		p.compare(c, 0, uint8(2*(len(all)-i)-1))
+		p.compare(c, 0, uint8(2*(len(all)-i-1)+len(then)))
 	}
-	*p = append(*p, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: verdict})
+	*p = append(*p, then...)
+}
+
+func (p program) attach(socket descriptor) error {
+	return socket.control(func(fd int) error {
+		return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(p)), Filter: &p[0]})
+	})
 }
 
 // require goes on if all the conditions hold, and otherwise drops the frame.

@@ -47,6 +47,9 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 
 	// With no protocol, the socket receives nothing until it is filtered and bound.
 	socket, err := newSocket(unix.AF_PACKET, 0, name)
+	if err == nil {
+		socket, err = unwatched(socket)
+	}
 	if errors.Is(err, os.ErrPermission) {
 		return nil, fmt.Errorf("%w: run as root, or with CAP_NET_RAW", os.ErrPermission)
 	} else if err != nil {
@@ -60,7 +63,11 @@ func openInterface(name string, options Options) (_ *Device, err error) {
 	if l.bare {
 		packets.sender.to = &unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(unix.ETH_P_IPV6), Ifindex: l.index}
 	}
-	frames := &interfaceSocket{packets, socketFilter{socket: socket, index: l.index, bare: l.bare}}
+	if packets.isRoomy() {
+		packets.bell = newBell(l.index)
+	}
+	defer closeOnError(packets, &err)
+	frames := &interfaceSocket{packets, socketFilter{socket: socket, bell: packets.bell, index: l.index, bare: l.bare}}
 	var own [6]byte
 	copy(own[:], options.MAC)
 	s := newStation(own, l.mac)

@@ -18,6 +18,8 @@ type monitor struct {
 	events *eventSocket
 	tap    *descriptor // nil for an interface, which cannot be followed when it moves
 
+	bell *bell // the TAP's; nil for none
+
 	in     namespace
 	polls  bool // we do not hear that namespace's events
 	link   deviceInfo
@@ -106,6 +108,7 @@ func (m *monitor) refresh(n news) (interrupted bool, err error) {
 	}
 	if err != nil && m.tap != nil {
 		n.interrupted = true
+		m.bell.silence()
 		l, err = m.findTAP()
 	}
 	if err != nil {

@@ -48,28 +48,34 @@ func growReceiveBuffer(fd int) error {
 // read uses raw system calls, for the reason that [frameFile.read] gives.
 func (p *packetSocket) read(r *receiver) error {
 	b := newBatch(r.bare)
-	var n uintptr
-	var errno unix.Errno
-	try := func(fd uintptr) bool {
-		n, _, errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.messages)), batchSize, unix.MSG_DONTWAIT, 0, 0)
-		return errno != unix.EAGAIN
-	}
-	for {
-		if err := p.conn.Read(try); err != nil {
-			return err
-		}
-		switch errno {
+	return p.readAll(r, func(fd uintptr) (more bool, _ error) {
+		switch n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.messages)), batchSize, unix.MSG_DONTWAIT, 0, 0); errno {
 		case 0:
+			r.burst.begin(int(n))
 			for i := range int(n) {
 				b.hand(i, r)
 			}
+			r.burst.end()
+		case unix.EAGAIN:
+			return false, nil
 		case unix.EINVAL: // The kernel dropped a frame that a virtio header cannot describe.
 			r.malformed.Add(1)
 		case unix.EINTR, unix.ENETDOWN: // The socket works again when its interface does.
 		default:
-			return errno
+			return false, errno
 		}
-	}
+		return true, nil
+	})
+}
+
+// isRoomy reports whether the socket can hold all that may come during a pause.
+func (p *packetSocket) isRoomy() bool {
+	var size int
+	_ = p.control(func(fd int) (err error) { // If it fails, the size is zero.
+		size, err = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+		return err
+	})
+	return size >= receiveBuffer/4
 }
 
 func (p *packetSocket) count(c *Counters) {

@@ -17,6 +17,8 @@ type receiver struct {
 	handedUp   bool // the frame in hand came in by an interface, rather than left by it
 	dispatcher atomic.Pointer[stack.NetworkDispatcher]
 
+	burst burst
+
 	otherVLAN, malformed, looped atomic.Uint64
 	lastVLAN                     atomic.Uint32
 }
@@ -66,7 +68,7 @@ func (r *receiver) deliver(frame []byte) {
 	}
 
 	pkt := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(frame)})
-	pkt.PktType = kind
+	pkt.PktType, pkt.Owner = kind, &r.burst
 	pkt.LinkHeader().Consume(headerSize)
 	(*dispatcher).DeliverNetworkPacket(protocol, pkt)
 	pkt.DecRef()

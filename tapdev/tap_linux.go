@@ -53,6 +53,8 @@ func open(name string, options Options) (_ *Device, err error) {
 	w.awaitCarrier(1500 * time.Millisecond)
 
 	frames := &frameFile{writer: newWriter(tap, false, nil)}
+	frames.bell = newTAPBell(l.index)
+	w.bell = frames.bell
 	d := newDevice("TAP", name, frames, newStation(options.mac(l.mac[:]), l.mac), l.mtu)
 	w.start(d)
 	return d, nil
@@ -129,8 +131,7 @@ func openWithWater(name string, l deviceInfo, permitted bool) (descriptor, error
 		return descriptor{}, fmt.Errorf("open %s: %w", clonePath, err)
 	}
 	file, _ := tap.ReadWriteCloser.(*os.File)
-	d := descriptorOf(file)
-	return d, d.control(func(fd int) error { unix.CloseOnExec(fd); return nil })
+	return unwatched(descriptorOf(file))
 }
 
 // clearOffloads takes back what an earlier reader, such as a virtual machine, has

@@ -26,6 +26,8 @@ const (
 // netstack that has a fast sender wait, with regard for its deadline and for Close.
 type writer struct {
 	descriptor
+	watch    watch
+	bell     *bell // the reader's, which closes with the descriptor; nil for none
 	unsent   atomic.Uint64
 	draining sync.WaitGroup
 
@@ -36,14 +38,16 @@ type writer struct {
 }
 
 func newWriter(d descriptor, socket bool, prefix []byte) *writer {
-	return &writer{descriptor: d, sender: newSender(d, socket, prefix)}
+	return &writer{descriptor: d, watch: watch{of: d}, sender: newSender(d, socket, prefix)}
 }
 
 func (w *writer) write(pkts []*stack.PacketBuffer) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	n, err := w.writeLocked(pkts)
-	if err != nil {
+	if err != nil && n < len(pkts) && pkts[n].NetworkPacketInfo.IsForwardedPacket {
+		w.unsent.Add(1) // A gateway offers the rest again.
+	} else if err != nil {
 		w.unsent.Add(uint64(len(pkts) - n))
 	}
 	return n, err
@@ -57,8 +61,12 @@ func (w *writer) writeLocked(pkts []*stack.PacketBuffer) (n int, err error) {
 		if n, err = w.sender.send(pkts); !errors.Is(err, unix.EAGAIN) {
 			return n, err
 		}
+		watched, err := w.watch.acquire()
+		if err != nil {
+			return n, unix.ENOBUFS
+		}
 		w.draining.Add(1)
-		go w.drain()
+		go w.drain(watched)
 	}
 	for ; n < len(pkts); n++ {
 		if w.backlog.size >= maxBacklog {
@@ -70,10 +78,11 @@ func (w *writer) writeLocked(pkts []*stack.PacketBuffer) (n int, err error) {
 }
 
 // drain sends the backlog as the link makes room, and ends when it is empty.
-func (w *writer) drain() {
+func (w *writer) drain(watched descriptor) {
 	defer w.draining.Done()
+	defer w.watch.release()
 	for emptied := false; !emptied; {
-		err := w.conn.Write(func(uintptr) (progress bool) {
+		err := watched.conn.Write(func(uintptr) (progress bool) {
 			progress, emptied = w.advance(w.sender.send)
 			return progress
 		})
@@ -108,9 +117,11 @@ func (w *writer) Close() error {
 	w.mu.Lock()
 	w.closed = true
 	w.mu.Unlock()
-	err := w.SetWriteDeadline(time.Now().Add(closeGrace))
+	w.watch.setWriteDeadline(time.Now().Add(closeGrace))
 	w.draining.Wait()
-	return errors.Join(err, w.descriptor.Close())
+	w.watch.close()
+	w.bell.close()
+	return w.descriptor.Close()
 }
 
 // backlog is a queue of packets. It holds each as a clone, which the caller cannot
