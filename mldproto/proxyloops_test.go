@@ -83,13 +83,17 @@ func TestASendersRepeatsAreNoLoopEvenAfterItHasMoved(t *testing.T) {
 		for _, hops := range []uint8{9, 9, 8, 9} {
 			mldtest.Equal(t, "a repeat arrives", arrives(x, hops), true)
 		}
-		mldtest.Equal(t, "it arrives by a second way", arrives(y, 7), false)
-		y.drops(counts{mldproto.ProxyLooped: 1})
+		for range 2 {
+			mldtest.Equal(t, "it arrives by a second way", arrives(y, 7), false)
+		}
+		y.drops(counts{mldproto.ProxyLooped: 2})
 		for range 5 {
 			g.pass(time.Second)
 			arrives(y, 7)
 		}
 		mldtest.Equal(t, "it arrives by that way in the end", arrives(y, 7), true)
+		g.pass(time.Minute)
+		mldtest.Equal(t, "it arrives by the first way after a pause", arrives(x, 5), true)
 	}
 }
 

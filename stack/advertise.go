@@ -110,7 +110,6 @@ func terminate(advertisers ...*advertiser) {
 		a.job.stop()
 		a.mu.Lock()
 		if a.known {
-			a.known = false
 			waiting++
 			go func() { done <- a.send(mrdTermination, 0, nil) }()
 		}

@@ -114,12 +114,14 @@ func TestOnlyAValidSolicitationIsAnswered(t *testing.T) {
 	}
 	s.nextIsBetween("the next Advertisement", 19*time.Second, 21*time.Second)
 
+	start := s.clock.Now()
 	for range 50 {
 		for range 100 {
 			s.deliver(solicitation("fe80::5", "ff02::2"))
 		}
 		s.nextIsBetween("an answer", 100*time.Millisecond, 2*time.Second)
 	}
+	equal(t, "further Solicitations hasten no answer", s.clock.Now().Sub(start) > 20*time.Second, true)
 	s.nextIsBetween("the Advertisement after an answer", 19*time.Second, 21*time.Second)
 }
 
