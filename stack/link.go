@@ -150,7 +150,7 @@ func mayBeDiscovery(pkt *netstack.PacketBuffer) bool {
 		b := packet.Span(pkt, pkt.HeaderSize()+at)
 		return len(b) > 0 && b[0] == want
 	}
-	const lastOfAllRouters = 2
+	const hopByHop, lastOfAllRouters = uint8(header.IPv6HopByHopOptionsExtHdrIdentifier), 2
 	next := packet.Span(pkt, pkt.HeaderSize()+header.IPv6NextHeaderOffset)
 	return len(next) > 0 && (next[0] == uint8(header.ICMPv6ProtocolNumber) || next[0] == hopByHop && is(header.IPv6MinimumSize-1, lastOfAllRouters))
 }

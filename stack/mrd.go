@@ -5,6 +5,8 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 // The messages of Multicast Router Discovery (RFC 4286).
@@ -13,8 +15,6 @@ const (
 	mrdSolicitation  header.ICMPv6Type = 152
 	mrdTermination   header.ICMPv6Type = 153
 )
-
-const hopByHop = uint8(header.IPv6HopByHopOptionsExtHdrIdentifier)
 
 var allSnoopers = tcpip.AddrFrom16([16]byte{0xff, 2, 15: 0x6a})
 
@@ -40,10 +40,7 @@ func isMRDSolicitation(ip header.IPv6) bool {
 	if !ip.IsValid(len(ip)) || ip.DestinationAddress() != header.IPv6AllRoutersLinkLocalMulticastAddress {
 		return false
 	}
-	next, icmp := ip.NextHeader(), header.ICMPv6(ip.Payload())
-	if next == hopByHop && len(icmp) >= 8 {
-		next, icmp = icmp[0], icmp[min(8+8*int(icmp[1]), len(icmp)):]
-	}
-	return next == uint8(header.ICMPv6ProtocolNumber) && len(icmp) >= header.ICMPv6HeaderSize && icmp.Type() == mrdSolicitation &&
+	icmp, ok := packet.ICMP(ip)
+	return ok && len(icmp) >= header.ICMPv6HeaderSize && icmp.Type() == mrdSolicitation &&
 		header.IsV6LinkLocalUnicastAddress(ip.SourceAddress()) && icmp.Checksum() == checksum(icmp, ip.SourceAddress(), ip.DestinationAddress())
 }

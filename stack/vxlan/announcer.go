@@ -7,6 +7,8 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 const (
@@ -83,7 +85,7 @@ func (a *announcer) stop() {
 // generalQueryInterval reports whether a packet is a General Query, and returns the
 // interval that it names. An MLDv1 Query names none.
 func generalQueryInterval(ip header.IPv6) (_ time.Duration, ok bool) {
-	message, ok := icmpOf(ip)
+	message, ok := packet.ICMP(ip)
 	if !ok || len(message) < header.ICMPv6HeaderSize+header.MLDMinimumSize || message.Type() != header.ICMPv6MulticastListenerQuery {
 		return 0, false
 	}

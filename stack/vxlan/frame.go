@@ -5,6 +5,8 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"github.com/tapmld/tapmld/stack/internal/packet"
 )
 
 // The VXLAN header (RFC 7348 §5).
@@ -40,7 +42,7 @@ func (f frame) ip() header.IPv6  { return header.IPv6(f[header.EthernetMinimumSi
 // mayBeMLD is false for a packet that netstack may answer, or that a proxy may route.
 func (f frame) mayBeMLD() bool {
 	ip := f.ip()
-	message, ok := icmpOf(ip)
+	message, ok := packet.ICMP(ip)
 	return ip.NextHeader() == uint8(header.IPv6HopByHopOptionsExtHdrIdentifier) && ip.HopLimit() == 1 &&
 		(!ok || message.Type() >= header.ICMPv6MulticastListenerQuery)
 }
@@ -81,16 +83,7 @@ func decapsulate(datagram []byte, vni uint32, self mac) (frame, verdict) {
 // isICMPSound keeps a damaged MLD message from making a peer or setting a timer. Other
 // checksums are for the packet's receivers to check.
 func isICMPSound(ip header.IPv6) bool {
-	message, ok := icmpOf(ip)
+	message, ok := packet.ICMP(ip)
 	return !ok || len(message) >= header.ICMPv6HeaderSize && message.Checksum() == header.ICMPv6Checksum(
 		header.ICMPv6ChecksumParams{Header: message, Src: ip.SourceAddress(), Dst: ip.DestinationAddress()})
-}
-
-// icmpOf returns the ICMPv6 message that follows the IPv6 header or its hop-by-hop options.
-func icmpOf(ip header.IPv6) (_ header.ICMPv6, ok bool) {
-	next, rest := ip.NextHeader(), ip.Payload()
-	if next == uint8(header.IPv6HopByHopOptionsExtHdrIdentifier) && len(rest) >= 2 {
-		next, rest = rest[0], rest[min(8+8*int(rest[1]), len(rest)):]
-	}
-	return rest, next == uint8(header.ICMPv6ProtocolNumber)
 }

@@ -98,7 +98,7 @@ func (in *instance) openFirst(c LinkConfig) (opened, error) {
 	case c.Wait && errors.Is(err, service.ErrAbsent):
 		return o, nil
 	case c.Hub != nil || c.Local != nil:
-	case !exists && (errors.Is(err, os.ErrPermission) || errors.Is(err, tapdev.ErrNoInterface)):
+	case !exists && (errors.Is(err, os.ErrPermission) || c.AsInterface && errors.Is(err, tapdev.ErrNoInterface)):
 		return o, fmt.Errorf("%w; if %s is yet to appear, add --wait", err, c.Name)
 	case !exists && err == nil && o.index != 0:
 		in.log.Info("made a TAP device, as there was no device of this name", "link", c.Name)
