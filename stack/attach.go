@@ -30,7 +30,7 @@ func newAttachment(n *nic, link netstack.LinkEndpoint, options Options, id func(
 // attach makes a NIC of endpoint, which is a or a wrapper of it. The NIC is disabled
 // at first, so that nothing is sent before all addresses are known.
 func (a *attachment) attach(s *netstack.Stack, endpoint netstack.LinkEndpoint, name string) (err error) {
-	if err := s.CreateNICWithOptions(a.nic.id, endpoint, netstack.NICOptions{Name: name, Disabled: true}); err != nil {
+	if err := s.CreateNICWithOptions(a.nic.id, endpoint, netstack.NICOptions{Name: name, Disabled: true, QDisc: discipline{&a.hostLink}}); err != nil {
 		return fmt.Errorf("attach the link: %v", err)
 	}
 	if err := a.nic.bind(s); err != nil {

@@ -21,8 +21,9 @@ import (
 // and takes nothing behind lastSize in the same write.
 type listLink struct {
 	*testLink
-	link   *stack.GatewayLink
-	writes []string
+	link    *stack.GatewayLink
+	writes  []string
+	onWrite func()
 }
 
 const refusedSize, lastSize = 66, 77
@@ -30,6 +31,9 @@ const refusedSize, lastSize = 66, 77
 func (l *listLink) WritePackets(pkts netstack.PacketBufferList) (n int, err tcpip.Error) {
 	if !pkts.AsSlice()[0].NetworkPacketInfo.IsForwardedPacket {
 		return pkts.Len(), nil
+	}
+	if l.onWrite != nil {
+		l.onWrite()
 	}
 	var sizes []int
 	for _, pkt := range pkts.AsSlice() {
@@ -158,4 +162,12 @@ func TestDatagramsThatWaitInTheirLinkDoNotWaitAgain(t *testing.T) {
 	r.deliver(up, 100, 101)
 	equal(t, "the time for which the link may linger", r.lingers, time.Millisecond)
 	equal(t, "writes", down[0].written(), "[100 101]")
+}
+
+func TestALinkThatIsRemovedInMidBatchIsOfferedNoMore(t *testing.T) {
+	_, up, down := newFork(t, 0)
+	l := down[0]
+	l.onWrite = l.link.ProxyLink.Remove
+	new(reading).deliver(up, lastSize, 100)
+	equal(t, "writes", l.written(), "[77]")
 }

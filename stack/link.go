@@ -48,6 +48,24 @@ type gatherer interface {
 	Gather(netstack.LinkWriter, *netstack.PacketBuffer)
 }
 
+// discipline is the NIC's way to its link. It queues nothing.
+type discipline struct{ link *hostLink }
+
+// WritePacket implements netstack.QueueingDiscipline.
+func (d discipline) WritePacket(pkt *netstack.PacketBuffer) tcpip.Error {
+	if batch, ok := pkt.Owner.(gatherer); ok {
+		batch.Gather(d.link.LinkEndpoint, pkt)
+		return nil
+	}
+	var one netstack.PacketBufferList
+	one.PushBack(pkt)
+	_, err := d.link.WritePackets(one)
+	return err
+}
+
+// Close implements netstack.QueueingDiscipline.
+func (discipline) Close() {}
+
 // WritePackets implements netstack.LinkEndpoint.
 func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
 	if pkts.Len() != 1 { // The NIC has no queue, so it writes one at a time.
@@ -55,10 +73,6 @@ func (l *hostLink) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Erro
 	}
 	pkt := pkts.AsSlice()[0]
 	if pkt.NetworkPacketInfo.IsForwardedPacket && header.IsMulticastEthernetAddress(pkt.EgressRoute.RemoteLinkAddress) {
-		if batch, ok := pkt.Owner.(gatherer); ok {
-			batch.Gather(l.LinkEndpoint, pkt)
-			return 1, nil
-		}
 		return l.LinkEndpoint.WritePackets(pkts) // A gateway's copies are spared the closer look.
 	}
 	ip := header.IPv6(pkt.NetworkHeader().Slice())

@@ -10,8 +10,8 @@ import (
 )
 
 // copies is a batch on its way through a NIC, which writes only one packet at a time. Each
-// packet has it as its Owner. A link of package stack knows it by its Gather method, and
-// hands the packets back to be written together. Any other link just writes them.
+// packet has it as its Owner. A NIC of package stack knows it by its Gather method, and
+// hands the packets back to be written together. Any other just writes them.
 type copies struct {
 	link    stack.LinkWriter
 	packets stack.PacketBufferList
