@@ -4,7 +4,10 @@ import (
 	"net/netip"
 	"sync"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
+	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 	"github.com/tapmld/tapmld/mldproto"
@@ -43,6 +46,7 @@ func measurePolicy(_ subject, channels int) figures {
 		input, done := channel.New(0, 1500, ""), new(sync.WaitGroup)
 		netstack, inject := newStack(library, input, ownAddress), injector(input, 0, 1)
 		ok(netstack.CreateNIC(nic+1, &sink{Endpoint: channel.New(0, 1500, ""), size: frameSize - 14, burst: 1, done: done}))
+		ok(netstack.AddProtocolAddress(nic+1, tcpip.ProtocolAddress{Protocol: ipv6.ProtocolNumber, AddressWithPrefix: address(ownAddress).WithPrefix()}, stack.AddressProperties{}))
 		proxy := must(mldproto.StartProxy(netstack, mldproto.ProxyOptions{}))
 		must(proxy.AddLink(nic, mldproto.ProxyLinkOptions{Upstream: true, Allow: allow}))
 		must(proxy.AddLink(nic+1, mldproto.ProxyLinkOptions{NonBlocking: true, AlwaysForward: true, Static: []mldproto.Membership{{Group: channelGroup, Filter: mldproto.Exclude()}}}))

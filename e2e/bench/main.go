@@ -7,6 +7,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -81,7 +82,7 @@ func main() {
 		runChild(os.Args[1:])
 		return
 	}
-	repeat := flag.Int("repeat", 3, "measure each figure `N` times")
+	repeat := flag.Int("repeat", 0, "measure each figure `N` times (default 3 for the whole machine's CPU, and 1 for the rest)")
 	large := flag.Bool("large", false, "add the large sizes, and the other slow jobs")
 	only := flag.String("run", "", "run only the sections whose title matches `REGEXP`")
 	chart := flag.String("chart", "", "after a run of all sections, draw the chart into `FILE`")
@@ -95,13 +96,14 @@ func main() {
 	build.Dir, build.Stderr = "..", os.Stderr
 	check(build.Run())
 
-	printMachine(*repeat)
+	printMachine()
 	var bars []bar
 	for _, s := range sections() {
 		s.rows = slices.DeleteFunc(s.rows, func(r row) bool { return r.large && !*large })
 		if start := time.Now(); len(s.rows) > 0 && pattern.MatchString(s.title) {
-			bars = append(bars, s.print(measure(s.trials(), *repeat))...)
-			fmt.Printf("\nThat took %v.\n", time.Since(start).Round(time.Second))
+			runs := cmp.Or(*repeat, s.runs())
+			bars = append(bars, s.print(measure(s.trials(), runs))...)
+			fmt.Printf("\nMedians of %d, in %v.\n", runs, time.Since(start).Round(time.Second))
 		}
 	}
 	if *chart != "" && *only == "" {

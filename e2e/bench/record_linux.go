@@ -53,7 +53,7 @@ func startRecorder(s subject, path string) *exec.Cmd {
 	source := fmt.Sprintf("@[%v]:%d/ifindex=%d", channelGroup, lab.Port, must(netlink.LinkByName(port)).Attrs().Index)
 	cmd := exec.Command(string(multicat), "-u", "-U", source, path) // Neither side is RTP.
 	cmd.SysProcAttr = &unix.SysProcAttr{Pdeathsig: unix.SIGKILL}
-	check(cmd.Start())
+	verify(cmd.Start() == nil, "multicat does not start; install the package of that name")
 	return cmd
 }
 

@@ -71,6 +71,15 @@ func large(rows []row) []row {
 	return rows
 }
 
+// runs is how often a section is measured by default. Any other process can upset a figure
+// of the whole machine.
+func (s section) runs() int {
+	if s.rows[0].ours.name == machineCPU {
+		return 3
+	}
+	return 1
+}
+
 func (s section) trials() (trials []trial) {
 	for _, r := range s.rows {
 		for _, t := range []trial{r.ours.trial, r.peer.trial} {
@@ -116,11 +125,11 @@ func format(value float64) string {
 	return strconv.FormatFloat(math.Round(value*100)/100, 'f', -1, 64)
 }
 
-func printMachine(repeat int) {
+func printMachine() {
 	cpu := runtime.GOARCH
 	if match := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(must(os.ReadFile("/proc/cpuinfo"))); match != nil {
 		cpu = string(match[1])
 	}
 	kernel, _, _ := strings.Cut(strings.TrimSpace(string(must(os.ReadFile("/proc/sys/kernel/osrelease")))), "-")
-	fmt.Printf("Medians of %d runs on %d cores of %s, Linux %s, %s.\n", repeat, runtime.NumCPU(), cpu, kernel, runtime.Version())
+	fmt.Printf("On %d cores of %s, Linux %s, %s.\n", runtime.NumCPU(), cpu, kernel, runtime.Version())
 }

@@ -55,62 +55,72 @@ func TestDatagramsOfOneSizeShareAMessage(t *testing.T) {
 	}
 }
 
-func TestABatchArrivesAsItsDatagramsOnEveryKindOfSocket(t *testing.T) {
+// socketKind is a socket that sends to itself.
+type socketKind struct {
+	at                   string
+	level, option, value int
+	plain                bool
+	limit                int // that it should learn
+}
+
+func (k socketKind) open(t *testing.T) (*net.UDPConn, *endpoint) {
+	udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(k.at)))
+	if err != nil {
+		t.Skipf("this machine has no such loopback address: %v", err)
+	}
+	t.Cleanup(func() { udp.Close() })
+	_, _ = udp.SetReadBuffer(1<<20), udp.SetReadDeadline(time.Now().Add(30*time.Second))
+	var conn net.PacketConn = udp
+	if k.plain {
+		conn = struct{ net.PacketConn }{udp}
+	}
+	tunnel, err := newTunnel(conn, Options{VNI: 7})
+	if err == nil && k.option != 0 {
+		err = tunnel.socket.kernel.use(func(fd int) error { return syscall.SetsockoptInt(fd, k.level, k.option, k.value) })
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	e := newEndpoint(tunnel, tunnel.socket.local.Addr())
+	e.remote.from.Store(&local{address: tunnel.socket.local.Addr()})
+	return udp, e
+}
+
+func (k socketKind) test(t *testing.T) {
 	sizes := slices.Concat(times(3, 100), times(70, 1400), []int{30, 2000, 2000, 9})
-	for name, c := range map[string]struct {
-		at            string
-		level, option int
-		value         int
-		plain         bool
-		limit         int // that it has learned
-	}{
+	udp, e := k.open(t)
+	if n, err := e.WritePackets(framesOf(t, sizes)); n != len(sizes) || err != nil || e.tunnel.tally.get().Sent != uint64(n) {
+		t.Fatalf("%d were written, error %v; counters %+v", n, err, e.tunnel.tally.get())
+	}
+	got := make([]byte, 1<<16)
+	for i, size := range sizes {
+		n, err := udp.Read(got)
+		if want := append(appendHeader(nil, 7), bytes.Repeat([]byte{byte(i)}, size-headerSize)...); err != nil || !bytes.Equal(got[:n], want) {
+			t.Fatalf("datagram %d has %d bytes, error %v: % .20x", i, n, err, got)
+		}
+	}
+	kernel := e.tunnel.socket.kernel
+	if kernel != nil && kernel.segments && kernel.segmentLimit(e.remote) != k.limit {
+		t.Errorf("datagrams are joined below %d bytes, want %d", kernel.segmentLimit(e.remote), k.limit)
+	}
+	if r := e.remote.refused.Load(); r != nil {
+		if r.until = r.until.Add(-refusalMemory); kernel.segmentLimit(e.remote) != math.MaxInt {
+			t.Error("a refusal is never forgotten")
+		}
+	}
+	if n, err := e.WritePackets(framesOf(t, []int{100, 100, 1 << 16, 100})); n != 2 || err == nil {
+		t.Errorf("%d were written before one that is too long, error %v", n, err)
+	}
+}
+
+func TestABatchArrivesAsItsDatagramsOnEveryKindOfSocket(t *testing.T) {
+	for name, kind := range map[string]socketKind{
 		"IPv4":               {at: "127.0.0.1:0", limit: math.MaxInt},
 		"IPv6":               {at: "[::1]:0", limit: math.MaxInt},
 		"a plain PacketConn": {at: "127.0.0.1:0", plain: true},
 		"no checksums":       {at: "127.0.0.1:0", level: syscall.SOL_SOCKET, option: syscall.SO_NO_CHECK, value: 1, limit: 100},
 		"a narrow way":       {at: "[::1]:0", level: syscall.IPPROTO_IPV6, option: syscall.IPV6_MTU, value: 1280, limit: 1400},
 	} {
-		t.Run(name, func(t *testing.T) {
-			udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(c.at)))
-			if err != nil {
-				t.Skipf("this machine has no such loopback address: %v", err)
-			}
-			defer udp.Close()
-			_, _ = udp.SetReadBuffer(1<<20), udp.SetReadDeadline(time.Now().Add(30*time.Second))
-			var conn net.PacketConn = udp
-			if c.plain {
-				conn = struct{ net.PacketConn }{udp}
-			}
-			tunnel, err := newTunnel(conn, Options{VNI: 7})
-			if err == nil && c.option != 0 {
-				err = tunnel.socket.kernel.use(func(fd int) error { return syscall.SetsockoptInt(fd, c.level, c.option, c.value) })
-			}
-			if err != nil {
-				t.Fatal(err)
-			}
-			e := newEndpoint(tunnel, tunnel.socket.local.Addr())
-			e.remote.from.Store(&local{address: tunnel.socket.local.Addr()})
-			if n, err := e.WritePackets(framesOf(t, sizes)); n != len(sizes) || err != nil || tunnel.tally.get().Sent != uint64(n) {
-				t.Fatalf("%d were written, error %v; counters %+v", n, err, tunnel.tally.get())
-			}
-			got := make([]byte, 1<<16)
-			for i, size := range sizes {
-				n, err := udp.Read(got)
-				if want := append(appendHeader(nil, 7), bytes.Repeat([]byte{byte(i)}, size-headerSize)...); err != nil || !bytes.Equal(got[:n], want) {
-					t.Fatalf("datagram %d has %d bytes, error %v: % .20x", i, n, err, got)
-				}
-			}
-			if k := tunnel.socket.kernel; k != nil && k.segments && k.segmentLimit(e.remote) != c.limit {
-				t.Errorf("datagrams are joined below %d bytes, want %d", k.segmentLimit(e.remote), c.limit)
-			}
-			if r := e.remote.refused.Load(); r != nil {
-				if r.until = r.until.Add(-refusalMemory); tunnel.socket.kernel.segmentLimit(e.remote) != math.MaxInt {
-					t.Error("a refusal is never forgotten")
-				}
-			}
-			if n, err := e.WritePackets(framesOf(t, []int{100, 100, 1 << 16, 100})); n != 2 || err == nil {
-				t.Errorf("%d were written before one that is too long, error %v", n, err)
-			}
-		})
+		t.Run(name, kind.test)
 	}
 }

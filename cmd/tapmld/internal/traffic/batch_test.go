@@ -98,3 +98,34 @@ func TestAddDoesNotWaitForAFullSpool(t *testing.T) {
 		t.Error("a piece is missing")
 	}
 }
+
+// eager takes any piece at once, while its ordinary writes wait to be received.
+type eager struct {
+	stream
+	taken *string
+}
+
+func (e eager) writeNow(b []byte) int {
+	if string(b) == "slow" {
+		return 0
+	}
+	*e.taken += string(b)
+	return len(b)
+}
+
+func TestNoPieceIsWrittenAheadOfOneThatWaits(t *testing.T) {
+	w, taken := make(writes), ""
+	s := NewSpool(eager{stream{Writer: w}, &taken}, 100, func(err error) { t.Error(err) })
+	must(t, s.Start())
+	for _, piece := range []string{"a", "slow", "b", "c"} {
+		s.Add(nil, []byte(piece))
+		time.Sleep(10 * time.Millisecond)
+	}
+	if taken != "a" {
+		t.Fatalf("%q was written at once", taken)
+	}
+	for rest := ""; rest != "slowbc"; {
+		rest += <-w
+	}
+	must(t, s.Close())
+}
