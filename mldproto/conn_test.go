@@ -182,6 +182,12 @@ func TestSendingToAGroup(t *testing.T) {
 	send(h.link, udpAddr("H", ""), 1)
 	mldtest.Equal(t, "looped back", []string{received(wanted), received(unwanted), strings.Join(drain(plain), " ")}, []string{"x", "", "x"})
 
+	mldtest.Must(t, c.SetMulticastHopLimit(0))
+	_, err = c.WriteTo([]byte("near"), udpAddr("G", ""))
+	mldtest.Must(t, err)
+	mldtest.Equal(t, "packets with hop limit 0", len(h.take()), 0)
+	mldtest.Equal(t, "looped back", received(wanted), "near")
+
 	mldtest.Must(t, errors.Join(c.SetMulticastLoopback(false), c.SetMulticastHopLimit(9)))
 	send(h.link, udpAddr("G", ""), 9)
 	mldtest.Equal(t, "looped back", received(wanted), "")

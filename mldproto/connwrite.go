@@ -143,7 +143,7 @@ func (w *writer) SetMulticastInterface(nic tcpip.NICID) error {
 }
 
 // SetMulticastHopLimit sets the hop limit of datagrams to a group. The default,
-// 1, keeps them on the link.
+// 1, keeps them on the link, and 0 keeps them in the stack.
 func (w *writer) SetMulticastHopLimit(hops int) error {
 	return w.udp.set(func() error {
 		if err := checkHopLimit(hops); err != nil {

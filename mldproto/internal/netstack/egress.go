@@ -33,10 +33,11 @@ func (e *egress) IsLoopback() bool { return e.loopback }
 // bars reports whether packets to a destination must not cross the link.
 func (e *egress) bars(destination addr.Addr) bool { return destination.IsNodeLocal() && !e.loopback }
 
-// WritePacket gets what the stack sends or forwards, once it has been looped back.
+// WritePacket gets what the stack sends or forwards, once it has been looped back. With a
+// hop limit of 0, a packet to a group is for this node alone.
 func (e *egress) WritePacket(r *stack.Route, pkt *stack.PacketBuffer) tcpip.Error {
 	switch to, f := r.RemoteAddress(), e.nic.Forwarder(); {
-	case IsGroup(&to) && e.bars(to.As16()):
+	case IsGroup(&to) && (e.bars(to.As16()) || !e.loopback && header.IPv6(pkt.NetworkHeader().Slice()).HopLimit() == 0):
 		return nil
 	case f != nil:
 		return f.WriteOwn(r, pkt)
