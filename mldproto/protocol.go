@@ -30,14 +30,18 @@ func NewProtocolWithOptions(ip ipv6.Options, options Options) (stack.NetworkProt
 }
 
 func newProtocol(s *stack.Stack, ip ipv6.Options, options Options) stack.NetworkProtocol {
-	isSSM := options.strictSSM()
-	return netstack.NewProtocol(s, ip, func(nic tcpip.NICID) node.Config {
+	return netstack.NewProtocol(s, ip, options.nodeConfig())
+}
+
+func (o Options) nodeConfig() netstack.Configure {
+	isSSM := o.strictSSM()
+	return func(s *stack.Stack, nic tcpip.NICID) node.Config {
 		return node.Config{
-			Filter:    options.filterConfig(isSSM),
-			Listener:  options.listenerConfig(isSSM, s.InsecureRNG().Uint64()),
-			RefuseV1:  options.Version == MLDv2,
-			StrictSSM: options.StrictSSM,
-			Warn:      func(w node.Warning) { logWarning(cmp.Or(options.Logger, slog.Default()), nic, w) },
+			Filter:    o.filterConfig(isSSM),
+			Listener:  o.listenerConfig(isSSM, s.InsecureRNG().Uint64()),
+			RefuseV1:  o.Version == MLDv2,
+			StrictSSM: o.StrictSSM,
+			Warn:      func(w node.Warning) { logWarning(cmp.Or(o.Logger, slog.Default()), nic, w) },
 		}
-	})
+	}
 }

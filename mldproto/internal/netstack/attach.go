@@ -21,10 +21,6 @@ type attachments struct {
 	groups map[addr.Addr]struct{}
 }
 
-func (a *attachments) init(inner stack.GroupAddressableEndpoint, table *node.Table) {
-	a.inner, a.table, a.groups = inner, table, map[addr.Addr]struct{}{}
-}
-
 // ensure attaches group if users want it, and netstack has not joined it itself.
 func (a *attachments) ensure(group addr.Addr) {
 	if a.has(group) || !a.needed(group) {

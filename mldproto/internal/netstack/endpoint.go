@@ -41,22 +41,31 @@ type endpoint struct {
 }
 
 func newEndpoint(p *Protocol, inner stack.NetworkInterface, dispatcher stack.TransportDispatcher) *endpoint {
-	config := p.configure(inner.ID())
-	config.Loopback = inner.IsLoopback()
-	nic := &NIC{id: inner.ID(), Protocol: p, Device: inner, node: node.New(config)}
-	nic.Table = nic.node.Table
-	nic.egress = &egress{NetworkInterface: inner, id: nic.id, nic: nic, loopback: config.Loopback}
-	nic.pump = pump.New(nic.node.Outbox, nic.egress, p.Stack.Clock())
+	nic := &NIC{Protocol: p, Device: inner}
+	nic.egress = &egress{NetworkInterface: inner, id: inner.ID(), nic: nic, loopback: inner.IsLoopback()}
+	nic.IP = p.innerProtocol.NewEndpoint(nic.egress, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
+	nic.attached.groups = map[addr.Addr]struct{}{}
+	e := new(endpoint)
+	e.init(nic, dispatcher)
+	return e
+}
 
-	ip := p.innerProtocol.NewEndpoint(nic.egress, newDeliveries(nic, dispatcher)).(innerEndpoint) //nolint:forcetypeassert // Tested on each supported gVisor.
-	nic.IP, nic.egress.stats = ip, newNetstats(p.Stack, ip)
-	nic.attached.init(ip, nic.Table)
+// init gives a node to a NIC that has only netstack's parts.
+func (e *endpoint) init(nic *NIC, dispatcher stack.TransportDispatcher) {
+	p := nic.Protocol
+	nic.id = nic.egress.id
+	config := p.configure(p.Stack, nic.id)
+	config.Loopback = nic.egress.loopback
+	nic.node = node.New(config)
+	nic.Table = nic.node.Table
+	nic.pump = pump.New(nic.node.Outbox, nic.egress, p.Stack.Clock())
+	nic.egress.stats = newNetstats(p.Stack, nic.IP)
+	nic.attached.inner, nic.attached.table = nic.IP, nic.Table
 	if p.closed.Load() {
 		nic.Do((*node.Node).Close)
 	}
-	e := &endpoint{arrivals: newArrivals(ip, nic, dispatcher)}
+	e.arrivals = newArrivals(nic.IP, nic, dispatcher)
 	nic.arrivals = &e.arrivals
-	return e
 }
 
 // reconfigure runs f, which calls the inner endpoint. Nothing is sent until it
@@ -126,16 +135,19 @@ func (e *endpoint) RemovePermanentAddress(a tcpip.Address) (err tcpip.Error) {
 // is in the all-routers groups.
 func (e *endpoint) SetForwarding(on bool) (was bool) {
 	e.reconfigure(func() {
-		if was = e.innerEndpoint.SetForwarding(on); was == on {
-			return
+		if was = e.innerEndpoint.SetForwarding(on); was != on {
+			e.setRouterGroups(on)
 		}
-		e.nic.Do(func(n *node.Node, now sched.Time) {
-			n.SetOwnGroup(now, header.IPv6AllRoutersInterfaceLocalMulticastAddress.As16(), on)
-			n.SetOwnGroup(now, header.IPv6AllRoutersLinkLocalMulticastAddress.As16(), on)
-			n.SetOwnGroup(now, header.IPv6AllRoutersSiteLocalMulticastAddress.As16(), on)
-		})
 	})
 	return was
+}
+
+func (e *endpoint) setRouterGroups(join bool) {
+	e.nic.Do(func(n *node.Node, now sched.Time) {
+		n.SetOwnGroup(now, header.IPv6AllRoutersInterfaceLocalMulticastAddress.As16(), join)
+		n.SetOwnGroup(now, header.IPv6AllRoutersLinkLocalMulticastAddress.As16(), join)
+		n.SetOwnGroup(now, header.IPv6AllRoutersSiteLocalMulticastAddress.As16(), join)
+	})
 }
 
 // JoinGroup implements stack.GroupAddressableEndpoint.

@@ -18,23 +18,23 @@ import (
 // inner endpoint's lock held.
 type ndpHook struct {
 	ipv6.NDPDispatcher
-	nics *registry
+	protocol *Protocol
 }
 
-func newNDPHook(nics *registry, user ipv6.NDPDispatcher) ndpHook {
+func newNDPHook(p *Protocol, user ipv6.NDPDispatcher) *ndpHook {
 	if user == nil {
 		user = noDispatcher{}
 	}
-	return ndpHook{user, nics}
+	return &ndpHook{user, p}
 }
 
-func (h ndpHook) tell(id tcpip.NICID, a tcpip.Address, f func(*node.Node, sched.Time, addr.Addr)) {
-	if nic := h.nics.get(id); nic != nil {
+func (h *ndpHook) tell(id tcpip.NICID, a tcpip.Address, f func(*node.Node, sched.Time, addr.Addr)) {
+	if nic := h.protocol.Find(id); nic != nil {
 		nic.Do(func(n *node.Node, now sched.Time) { f(n, now, a.As16()) })
 	}
 }
 
-func (h ndpHook) OnDuplicateAddressDetectionResult(id tcpip.NICID, a tcpip.Address, result stack.DADResult) {
+func (h *ndpHook) OnDuplicateAddressDetectionResult(id tcpip.NICID, a tcpip.Address, result stack.DADResult) {
 	switch result.(type) {
 	case *stack.DADSucceeded:
 		h.tell(id, a, (*node.Node).ConfirmAddress)
@@ -44,12 +44,12 @@ func (h ndpHook) OnDuplicateAddressDetectionResult(id tcpip.NICID, a tcpip.Addre
 	h.NDPDispatcher.OnDuplicateAddressDetectionResult(id, a, result)
 }
 
-func (h ndpHook) OnAutoGenAddress(id tcpip.NICID, a tcpip.AddressWithPrefix) stack.AddressDispatcher {
+func (h *ndpHook) OnAutoGenAddress(id tcpip.NICID, a tcpip.AddressWithPrefix) stack.AddressDispatcher {
 	h.tell(id, a.Address, func(n *node.Node, now sched.Time, a addr.Addr) { n.AddAddress(now, a) })
 	return h.NDPDispatcher.OnAutoGenAddress(id, a)
 }
 
-func (h ndpHook) OnAutoGenAddressInvalidated(id tcpip.NICID, a tcpip.AddressWithPrefix) {
+func (h *ndpHook) OnAutoGenAddressInvalidated(id tcpip.NICID, a tcpip.AddressWithPrefix) {
 	h.tell(id, a.Address, (*node.Node).RemoveAddress)
 	h.NDPDispatcher.OnAutoGenAddressInvalidated(id, a)
 }

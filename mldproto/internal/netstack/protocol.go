@@ -44,16 +44,19 @@ type Protocol struct {
 	Stack   *stack.Stack
 	Sockets Sockets // set as the stack is made, if its UDP is ours
 
-	configure func(tcpip.NICID) node.Config
+	configure Configure
 	nics      registry
 	closed    atomic.Bool
 }
 
-// NewProtocol returns IPv6 for s. It calls configure for each new NIC.
-func NewProtocol(s *stack.Stack, ip ipv6.Options, configure func(tcpip.NICID) node.Config) *Protocol {
+// Configure returns the settings of a new NIC.
+type Configure func(*stack.Stack, tcpip.NICID) node.Config
+
+// NewProtocol returns IPv6 for s.
+func NewProtocol(s *stack.Stack, ip ipv6.Options, configure Configure) *Protocol {
 	p := &Protocol{Stack: s, configure: configure}
 	ip.MLD = ipv6.MLDOptions{}
-	ip.NDPDisp = newNDPHook(&p.nics, ip.NDPDisp)
+	ip.NDPDisp = newNDPHook(p, ip.NDPDisp)
 	p.innerProtocol = ipv6.NewProtocolWithOptions(ip)(s).(innerProtocol) //nolint:forcetypeassert // Tested on each supported gVisor.
 	return p
 }
