@@ -1,17 +1,20 @@
 #!/bin/sh
-# Builds gVisor's runsc with mldproto inside. "make runsc" runs it from the top of
-# the project: build.sh SCRATCH OUTPUT
+# Builds gVisor's runsc with mldproto inside, and beside it the folder gvisor-bin, from
+# which runsc starts its other programs. "make runsc" runs it from the top of the
+# project: build.sh SCRATCH OUTPUT
 set -eu
 
-# gvisor.patch is written against this version.
-gvisor=v0.0.0-20260224225140-573d5e7127a8
+# gvisor.patch is written against this version, whose go.mod asks for this Go.
+gvisor=v0.0.0-20261203234649-79e94b173005
+export GOTOOLCHAIN=go1.27.3
+
 module=github.com/tapmld/tapmld
 go=${GO:-go}
 project=$PWD
 export GOWORK=off CGO_ENABLED=0 GOOS=linux
 
-mkdir -p "$1" "$(dirname "$2")"
-output=$(cd "$(dirname "$2")" && pwd)/$(basename "$2")
+mkdir -p "$1" "$(dirname "$2")/gvisor-bin"
+folder=$(cd "$(dirname "$2")" && pwd)
 cd "$1"
 rm -rf gvisor tapmld
 
@@ -30,5 +33,20 @@ if ! patch -p1 --fuzz=0 --forward --batch --quiet <"$project/cmd/runsc/gvisor.pa
 	exit 1
 fi
 $go mod edit -require $module@v0.0.0 -replace $module=../tapmld
-$go build -trimpath -buildvcs=false -o "$output" \
-	-ldflags "-s -w -X gvisor.dev/gvisor/runsc/version.version=$gvisor+tapmld" ./runsc
+
+build_go() {
+	$go build -tags runsc -trimpath -buildvcs=false -o "$folder/$2" \
+		-ldflags "-s -w -X gvisor.dev/gvisor/runsc/version.version=$gvisor+tapmld" "./$1"
+}
+build_go runsc "$(basename "$2")"
+build_go runsc/cmd/sentry gvisor-bin/gvisor_sentry
+build_go runsc/cmd/metricserver gvisor-bin/runsc-metric-server
+build_go runsc/cmd/netgofer gvisor-bin/runsc-netgofer
+
+# These use no C library.
+build_c() {
+	${CC:-cc} -O2 -s -static -nostdlib -ffreestanding -fno-stack-protector -o "$folder/$2" "$1"
+}
+build_c runsc/prewarmer/prewarmer.c gvisor-bin/gvisor-sentry-prewarmer
+build_c runsc/procumounter/procumounter.c gvisor-bin/gvisor-proc-umounter
+build_c runsc/fdparking/fdparking.c gvisor-bin/runsc-fd-parking

@@ -18,7 +18,7 @@ import (
 var scripts = flag.Int("scripts", 6, "how many seeded scripts to play on Linux and in the sandbox")
 
 const (
-	scriptSteps = 70
+	scriptSteps = 84
 	queryDelay  = 10 * time.Millisecond
 	scriptQuiet = 150 * time.Millisecond
 )
@@ -64,17 +64,18 @@ func abridge(text string) string { return strings.ReplaceAll(text, strings.Repea
 func (s *script) open(socket string) {
 	s.both("open " + socket + " udp")
 	s.both("join " + socket + " <eth0> " + markerGroup)
+	s.both("join " + socket + " <eth1> " + markerGroup)
 	s.compareRecords(nil)
 }
 
 // filter returns a socket's mode and sources on one side, or "" if it has not joined.
 // Allowance: Linux lists sources as they came, and the sandbox in order.
-func (s *script) filter(h *host, socket, g string) string {
-	answer := h.ask("%s", getFilter(socket, "<eth0>", g, len(sources)))
+func (s *script) filter(h *host, socket, link, g string) string {
+	answer := h.ask("%s", getFilter(socket, link, g, len(sources)))
 	if answer == "EADDRNOTAVAIL" {
 		return ""
 	}
-	filter, ok := strings.CutPrefix(answer, "ok "+groupRequest("<eth0>", g))
+	filter, ok := strings.CutPrefix(answer, "ok "+groupRequest(link, g))
 	if !ok {
 		s.failf("the filter is %s", answer)
 	}
@@ -86,10 +87,12 @@ func (s *script) filter(h *host, socket, g string) string {
 // call makes a random socket call.
 func (s *script) call() {
 	socket, g, source := s.pick(scriptSockets...), s.pick(groups...), s.pick(sources...)
-	index, link := "<eth0>", "<eth0>"
-	if n := s.rand.Intn(12); n < 3 {
+	on := s.pick("<eth0>", "<eth0>", "<eth1>")
+	index, link := on, on
+	// Allowance: given no link, Linux takes the socket's latest membership of the group.
+	if n := s.rand.Intn(12); n < 3 && s.filter(s.linux, socket, "<eth1>", g) == "" {
 		other := []int{0, 0, 99}[n] // by the routes, and no such link
-		index, link = fmt.Sprint(other), hexInt(other)
+		on, index, link = "<eth0>", fmt.Sprint(other), hexInt(other)
 	}
 	switch name := s.pick("join", "leave", "join-source", "join-source", "join-source", "leave-source", "block", "block", "unblock",
 		"filter", "filter", "filter", "add", "drop", "all", "reopen"); name {
@@ -107,16 +110,37 @@ func (s *script) call() {
 		s.both("close " + socket)
 		s.open(socket)
 	default:
-		if strings.HasSuffix(name, "-source") && s.filter(s.linux, socket, g) == hexInt(unix.MCAST_EXCLUDE)+hexInt(0) {
+		if strings.HasSuffix(name, "-source") && s.filter(s.linux, socket, on, g) == hexInt(unix.MCAST_EXCLUDE)+hexInt(0) {
 			return // Allowance, RFC 3678 §4.1.3: Linux switches the mode where the RFC has EINVAL.
 		}
 		s.both(strings.Join([]string{name, socket, index, g, source}, " "))
 	}
-	if linux, sandbox := s.filter(s.linux, socket, g), s.filter(s.sandbox, socket, g); linux != sandbox {
+	if linux, sandbox := s.filter(s.linux, socket, on, g), s.filter(s.sandbox, socket, on, g); linux != sandbox {
 		s.failf("the filter is %q on Linux, and %q in the sandbox", abridge(linux), abridge(sandbox))
 	}
 	s.compareRecords(nil)
-	s.compareDatagrams()
+	for i := range s.linux.links() {
+		s.compareDatagrams(i)
+	}
+}
+
+// send has a socket send to a group on a random link, and compares what leaves and what
+// is looped back.
+func (s *script) send() {
+	socket, g, i := s.pick(scriptSockets...), s.pick(groups...), s.rand.Intn(2)
+	link := s.linux.links()[i].String()
+	s.both(set(socket, unix.IPV6_MULTICAST_HOPS, hexInt(1+s.rand.Intn(255))))
+	s.both(set(socket, unix.IPV6_MULTICAST_LOOP, hexInt(min(s.rand.Intn(4), 1))))
+	if command := fmt.Sprintf("send %s %s own>%[2]s", socket, g); s.rand.Intn(2) == 0 {
+		s.both(command + " " + link + " " + s.pick("::", global0, global1))
+	} else {
+		s.both(set(socket, unix.IPV6_MULTICAST_IF, link))
+		s.both(command)
+	}
+	if linux, sandbox := s.linux.sent(), s.sandbox.sent(); len(linux) != 1 || !slices.Equal(linux, sandbox) {
+		s.failf("Linux sent %q, and the sandbox %q", linux, sandbox)
+	}
+	s.compareDatagrams(i)
 }
 
 // query sends both sides a random Query.
@@ -130,8 +154,9 @@ func (s *script) query() {
 		q.Sources = append(q.Sources, ip(source))
 	}
 	s.history = append(s.history, fmt.Sprintf("%+v", q))
-	s.linux.send(q.Frame())
-	s.sandbox.send(q.Frame())
+	i := s.rand.Intn(2)
+	s.linux.links()[i].send(q.Frame())
+	s.sandbox.links()[i].send(q.Frame())
 	s.compareRecords(asked)
 }
 
@@ -152,13 +177,15 @@ func (s *script) compareRecords(asked []string) {
 	linux, sandbox := map[string]int{}, map[string]int{}
 	for start, last := time.Now(), time.Now(); time.Since(last) < scriptQuiet || !maps.Equal(linux, sandbox); {
 		time.Sleep(queryDelay)
-		for _, record := range s.linux.records() {
-			linux[byTheRFC(record, asked)]++
-			last = time.Now()
-		}
-		for _, record := range s.sandbox.records() {
-			sandbox[record]++
-			last = time.Now()
+		for i, l := range s.linux.links() {
+			for _, record := range l.records() {
+				linux[l.name+" "+byTheRFC(record, asked)]++
+				last = time.Now()
+			}
+			for _, record := range s.sandbox.links()[i].records() {
+				sandbox[l.name+" "+record]++
+				last = time.Now()
+			}
 		}
 		if time.Since(start) > patience {
 			s.failf("Linux sent %v, and the sandbox %v", linux, sandbox)
@@ -168,13 +195,20 @@ func (s *script) compareRecords(asked []string) {
 	s.history = append(s.history, fmt.Sprint("    ", linux))
 }
 
-// compareDatagrams compares what each socket gets of a probe.
-func (s *script) compareDatagrams() {
-	s.linux.probe()
-	s.sandbox.probe()
+// compareDatagrams compares what each socket gets of a probe on one link.
+func (s *script) compareDatagrams(link int) {
+	s.linux.links()[link].probe()
+	s.sandbox.links()[link].probe()
 	for _, socket := range scriptSockets {
-		linux := strings.Fields(s.linux.do("read %s", socket))
-		if sandbox := strings.Fields(s.sandbox.do("read %s", socket)); !slices.Equal(linux, sandbox) {
+		linux, sandbox := strings.Fields(s.linux.do("read %s", socket)), strings.Fields(s.sandbox.do("read %s", socket))
+		for _, g := range groups {
+			// Allowance, RFC 3810 §4.1: Linux applies a socket's latest filter for a group on every link.
+			if s.filter(s.linux, socket, s.linux.links()[1-link].String(), g) != "" {
+				toGroup := func(text string) bool { return strings.HasSuffix(text, ">"+g) }
+				linux, sandbox = slices.DeleteFunc(linux, toGroup), slices.DeleteFunc(sandbox, toGroup)
+			}
+		}
+		if !slices.Equal(linux, sandbox) {
 			s.failf("%s got %v on Linux, and %v in the sandbox", socket, linux, sandbox)
 		}
 		s.datagrams += len(linux)
@@ -191,12 +225,9 @@ func TestLinuxAndTheSandboxDoTheSame(t *testing.T) {
 			for _, socket := range scriptSockets {
 				s.open(socket)
 			}
+			s.both("open marker unbound")
 			for range scriptSteps {
-				if s.rand.Intn(5) == 0 {
-					s.query()
-				} else {
-					s.call()
-				}
+				[]func(){s.query, s.send, s.call, s.call, s.call, s.call}[s.rand.Intn(6)]()
 			}
 			t.Logf("they agree on %d records, %d refusals and %d datagrams", s.records, s.refusals, s.datagrams)
 			if min(s.records, s.refusals, s.datagrams) < 5 {

@@ -1,15 +1,11 @@
 package sandbox
 
 import (
-	"encoding/binary"
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
@@ -26,7 +22,7 @@ func onBoth(t *testing.T, test func(*host)) {
 
 // byKernel returns the first on Linux, and the second in the sandbox.
 func (h *host) byKernel(linux, sandbox string) string {
-	if h.state == "" {
+	if h.sandbox == nil {
 		return linux
 	}
 	return sandbox
@@ -47,52 +43,26 @@ func TestGroupsAreLeftWhenTheGuestExits(t *testing.T) {
 			h.do("join s <eth0> %s", g)
 			joins, leaves = append(joins, "TO_EX "+g), append(leaves, "TO_IN "+g)
 		}
-		h.awaitRecords(joins...)
+		h.eth0.awaitRecords(joins...)
 		_, err := h.exit()
 		must(h.T, err)
-		h.awaitRecords(leaves...)
+		h.eth0.awaitRecords(leaves...)
 	})
 }
 
 func TestAGuestSendsToAGroupWithNoRouteOrInterfaceNamed(t *testing.T) {
 	onBoth(t, func(h *host) {
 		h.open("s", "udp")
-		h.do("join-source s 0 %s %s", group, hostGlobal)
-		sent := h.capture()
+		h.do("join-source s 0 %s %s", group, global0)
+		h.do("open marker unbound")
 		h.do("send s %s looped", group)
 		h.do("%s", set("s", unix.IPV6_MULTICAST_HOPS, hexInt(9)))
 		h.do("%s", set("s", unix.IPV6_MULTICAST_LOOP, hexInt(0)))
 		h.do("send s %s far", group)
-		for _, want := range []string{hostGlobal + " 1 looped", hostGlobal + " 9 far"} {
-			if got := sent(); got != want {
-				h.Errorf("the source, hop limit and text are %q, want %q", got, want)
-			}
-		}
-		h.probe()
+		equal(h.T, h.sent(), "looped on eth0 from "+global0+" to "+group+" hops 1", "far on eth0 from "+global0+" to "+group+" hops 9")
+		h.eth0.probe()
 		h.want("ok looped", "read s")
 	})
-}
-
-// capture returns a function that describes the next UDP datagram on the link.
-func (h *host) capture() func() string {
-	var tap *os.File
-	must(h.T, h.outside.Do(func() error {
-		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(binary.NativeEndian.Uint16([]byte{0x86, 0xdd})))
-		tap = os.NewFile(uintptr(fd), "capture")
-		return err
-	}))
-	h.Cleanup(func() { _ = tap.Close() })
-	must(h.T, tap.SetReadDeadline(time.Now().Add(patience)))
-	return func() string {
-		for data := make([]byte, 1500); ; {
-			n, err := tap.Read(data)
-			must(h.T, err)
-			packet := gopacket.NewPacket(data[:n], layers.LayerTypeIPv6, gopacket.Default)
-			if header, ok := packet.NetworkLayer().(*layers.IPv6); ok && header.NextHeader == layers.IPProtocolUDP {
-				return fmt.Sprintf("%v %d %s", header.SrcIP, header.HopLimit, packet.TransportLayer().LayerPayload())
-			}
-		}
-	}
 }
 
 func TestARawSocketJoinsAndLeavesButIsNotFiltered(t *testing.T) {
@@ -100,12 +70,12 @@ func TestARawSocketJoinsAndLeavesButIsNotFiltered(t *testing.T) {
 		h.open("r", "raw")
 		h.open("s", "udp")
 		h.do("join-source r <eth0> %s %s", group, a)
-		h.awaitRecords("ALLOW " + group + " " + a)
+		h.eth0.awaitRecords("ALLOW " + group + " " + a)
 		h.do("join-source s <eth0> %s %s", group, b)
-		h.probe()
+		h.eth0.probe()
 		h.want("ok "+h.byKernel(from(group, a, b, c), from(asmGroup, a, b, c)+" "+from(group, a, b)), "read r")
 		h.do("close r")
-		h.awaitRecords("BLOCK " + group + " " + a)
+		h.eth0.awaitRecords("BLOCK " + group + " " + a)
 	})
 }
 
@@ -121,8 +91,22 @@ func TestTheDepartures(t *testing.T) {
 		h.want("ok "+h.byKernel(groupFilter("<eth0>", group, unix.MCAST_INCLUDE, 3, b, a, b), groupFilter("<eth0>", group, unix.MCAST_INCLUDE, 2, a, b)),
 			"%s", getFilter("s", "<eth0>", group, 3))
 
-		h.probe()
+		h.eth0.probe()
 		h.want("ok "+from(group, a, b), "read s")
+		h.do("join-source s <eth1> %s %s", group, c)
+		h.eth0.probe()
+		h.want(h.byKernel("ok", "ok "+from(group, a, b)), "read s") // On Linux no source passes both the link's filter and eth1's.
+
+		h.want(h.byKernel("ok", "ENETUNREACH"), "send s %s text <eth0> %s", a, global1)
+
+		if h.sandbox != nil {
+			h.do("run ip link add made type veth peer name other")
+			h.do("run ip link set made up")
+			h.do("run ip address add fe80::4/64 dev made")
+			if routes := h.do("run ip -6 route"); !strings.Contains(routes, "ff00::/8 dev eth1") || strings.Contains(routes, "ff00::/8 dev made") {
+				h.Errorf("the routes are %q", routes)
+			}
+		}
 	})
 }
 
@@ -142,24 +126,11 @@ func TestAnMLDv1QuerierIsAnsweredAndWarnedOfInTheLog(t *testing.T) {
 	h := inSandbox(t)
 	h.do("open s udp")
 	h.do("join-source s <eth0> %s %s", asmGroup, a)
-	h.send(lab.Query{From: ip("fe80::1"), MaxDelay: queryDelay, V1: true}.Frame())
-	h.awaitRecords("Report1 " + asmGroup)
-	for start := time.Now(); !strings.Contains(h.log(), "MLD: "); time.Sleep(10 * time.Millisecond) {
+	h.eth0.send(lab.Query{From: ip("fe80::1"), MaxDelay: queryDelay, V1: true}.Frame())
+	h.eth0.awaitRecords("Report1 " + asmGroup)
+	for start := time.Now(); !strings.Contains(h.sandbox.log(), "MLD: "); time.Sleep(10 * time.Millisecond) {
 		if time.Since(start) > patience {
-			t.Fatalf("no warning in:\n%s", h.log())
+			t.Fatalf("no warning in:\n%s", h.sandbox.log())
 		}
 	}
-}
-
-func TestACheckpointIsRefusedAndTheGuestGoesOn(t *testing.T) {
-	begin(t)
-	h := inSandbox(t)
-	h.open("s", "udp")
-	h.do("join-source s <eth0> %s %s", group, a)
-	out, err := h.runsc("checkpoint", "--image-path", t.TempDir()).CombinedOutput()
-	if err == nil || !strings.Contains(string(out), "checkpoint not supported: this runsc is built with tapmld") {
-		t.Errorf("error %v, and output %q", err, out)
-	}
-	h.probe()
-	h.want("ok "+from(group, a), "read s")
 }

@@ -4,17 +4,18 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"go/version"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
+	"slices"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/tapmld/tapmld/e2e/internal/lab"
 )
 
-// builtVariable names the folder that holds runsc, and root/guest.
+// builtVariable names the folder that holds runsc and the guest.
 const builtVariable = "TAPMLD_E2E_SANDBOX"
 
 // unavailable is why no test can run here, if so.
@@ -35,16 +36,13 @@ func TestMain(m *testing.M) {
 }
 
 func checkMachine() error {
-	switch {
-	case os.Geteuid() != 0:
+	if os.Geteuid() != 0 {
 		return errors.New("runsc needs root to give a sandbox a network")
-	case version.IsValid(runtime.Version()) && version.Compare(runtime.Version(), "go1.25.5") < 0:
-		return errors.New("runsc needs Go 1.25.5 or later")
 	}
 	if err := lab.Isolated("-test.list=^$").Run(); err != nil {
 		return fmt.Errorf("no network namespace: %w", err)
 	}
-	return lookFor("make", "patch")
+	return lookFor("make", "patch", "cc")
 }
 
 func buildAndRun() error {
@@ -53,10 +51,12 @@ func buildAndRun() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
+	tests := lab.Isolated(os.Args[1:]...)
+	tests.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS // runsc makes mounts.
 	for _, cmd := range []*exec.Cmd{
 		exec.Command("make", "-s", "-C", "../..", "runsc", "DIST="+dir),
-		exec.Command("go", "build", "-trimpath", "-o", filepath.Join(dir, "root", "guest"), "./guest"),
-		lab.Isolated(os.Args[1:]...),
+		exec.Command("go", "build", "-trimpath", "-o", filepath.Join(dir, "guest"), "./guest"),
+		tests,
 	} {
 		cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0", builtVariable+"="+dir)
 		cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
@@ -91,6 +91,13 @@ func lookFor(programs ...string) error {
 		}
 	}
 	return nil
+}
+
+func equal(t *testing.T, got []string, want ...string) {
+	t.Helper()
+	if !slices.Equal(got, want) {
+		t.Errorf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
+	}
 }
 
 func must(t *testing.T, err error) {

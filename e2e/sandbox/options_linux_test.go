@@ -32,6 +32,8 @@ func TestBuffersOfAnyLengthGetLinuxsAnswer(t *testing.T) {
 		{unix.IPV6_MULTICAST_ALL, hexInt(0)},
 		{unix.IPV6_MULTICAST_LOOP, hexInt(0)},
 		{unix.IPV6_MULTICAST_HOPS, hexInt(7)},
+		{unix.IPV6_MULTICAST_IF, hexInt(1)},
+		{unix.IPV6_PKTINFO, mreq("<eth0>", global0)},
 		{unix.IPV6_ADD_MEMBERSHIP, mreq("<eth0>", group)},
 		{unix.IPV6_DROP_MEMBERSHIP, mreq("<eth0>", group)},
 		{unix.MCAST_JOIN_GROUP, groupRequest("<eth0>", group)},
@@ -60,7 +62,7 @@ func TestBuffersOfAnyLengthGetLinuxsAnswer(t *testing.T) {
 
 func TestInconsistentValuesGetLinuxsAnswer(t *testing.T) {
 	var commands []string
-	for _, option := range []int{unix.IPV6_MULTICAST_ALL, unix.IPV6_MULTICAST_LOOP, unix.IPV6_MULTICAST_HOPS} {
+	for _, option := range []int{unix.IPV6_MULTICAST_ALL, unix.IPV6_MULTICAST_LOOP, unix.IPV6_MULTICAST_HOPS, unix.IPV6_MULTICAST_IF} {
 		for _, n := range []int{math.MinInt32, -2, 0, -1, 1, 2, 255, 256} {
 			commands = append(commands, sockopt("get", "s", option, 4, ""), set("s", option, hexInt(n)))
 		}

@@ -4,13 +4,15 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"strconv"
 	"strings"
+	"testing"
 
 	"golang.org/x/sys/unix"
 )
 
 // This file writes the values of socket options in hex, as Linux's headers lay them
-// out. A link is "<eth0>", or hexInt of an index.
+// out. A link is "<eth0>", "<eth1>", or hexInt of an index.
 
 const (
 	padding     = "00000000"
@@ -36,6 +38,7 @@ func storages(addresses ...string) (value string) {
 	return value
 }
 
+// mreq is an ipv6_mreq, or the in6_pktinfo that is laid out like it.
 func mreq(link, group string) string { return hexAddress(group) + link }
 
 // groupRequest is a group_req, or with a source a group_source_req.
@@ -47,7 +50,9 @@ func groupFilter(link, group string, mode, count int, sources ...string) string 
 	return groupRequest(link, group) + hexInt(mode) + hexInt(count) + storages(sources...)
 }
 
-func lengthOf(value string) int { return len(strings.ReplaceAll(value, "<eth0>", hexInt(0))) / 2 }
+func lengthOf(value string) int {
+	return len(strings.NewReplacer("<eth0>", hexInt(0), "<eth1>", hexInt(0)).Replace(value)) / 2
+}
 
 // sockopt returns the command for a "set" or a "get", with any length.
 func sockopt(call, socket string, option, length int, value string) string {
@@ -72,4 +77,11 @@ func manySources(n int) (list []string) {
 		list = append(list, fmt.Sprintf("2001:db8::1:%x", i))
 	}
 	return list
+}
+
+func number(t *testing.T, text string) int {
+	t.Helper()
+	n, err := strconv.Atoi(text)
+	must(t, err)
+	return n
 }

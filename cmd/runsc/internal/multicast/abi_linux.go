@@ -34,6 +34,8 @@ const (
 var sizes = map[int]int{
 	unix.IPV6_MULTICAST_ALL:       intSize,
 	unix.IPV6_MULTICAST_HOPS:      intSize,
+	unix.IPV6_MULTICAST_IF:        intSize,
+	unix.IPV6_PKTINFO:             unix.SizeofInet6Pktinfo,
 	unix.IPV6_MULTICAST_LOOP:      intSize,
 	unix.IPV6_ADD_MEMBERSHIP:      unix.SizeofIPv6Mreq,
 	unix.IPV6_DROP_MEMBERSHIP:     unix.SizeofIPv6Mreq,
@@ -64,8 +66,7 @@ func SetLength(option int, length int32) (int32, error) {
 // request is an option that names a group.
 type request struct {
 	option int // IPV6_ADD_MEMBERSHIP and IPV6_DROP_MEMBERSHIP become their MCAST_ twins
-	nic    tcpip.NICID
-	group  netip.Addr
+	membership
 	source netip.Addr      // of the four source options
 	filter mldproto.Filter // of MCAST_MSFILTER, with no source twice
 }
@@ -79,7 +80,7 @@ func parseRequest(option int, value []byte) (request, error) {
 	case unix.IPV6_DROP_MEMBERSHIP:
 		return parseMreq(unix.MCAST_LEAVE_GROUP, value), nil
 	}
-	r := request{option: option, nic: tcpip.NICID(readInt(value)), group: readAddress(value[groupOffset:])}
+	r := request{option: option, membership: membership{tcpip.NICID(readInt(value)), readAddress(value[groupOffset:])}}
 	switch {
 	case option == unix.MCAST_MSFILTER: // Here Linux looks at no address family.
 		var err error
@@ -97,8 +98,11 @@ func parseRequest(option int, value []byte) (request, error) {
 }
 
 func parseMreq(option int, value []byte) request {
-	return request{option: option, nic: tcpip.NICID(readInt(value[16:])), group: netip.AddrFrom16([16]byte(value))}
+	return request{option: option, membership: membership{readLink(value), netip.AddrFrom16([16]byte(value))}}
 }
+
+// readLink returns the interface of an ipv6_mreq or an in6_pktinfo, which follows an address.
+func readLink(value []byte) tcpip.NICID { return tcpip.NICID(readInt(value[16:])) }
 
 func parseFilter(value []byte) (f mldproto.Filter, err error) {
 	mode, count := readInt(value[modeOffset:]), readCount(value)
@@ -127,12 +131,16 @@ func formatFilter(question []byte, f mldproto.Filter) []byte {
 	}
 	answer := appendInt(appendInt(slices.Clone(question[:modeOffset]), mode), len(f.Sources))
 	for _, source := range f.Sources[:min(uint32(len(f.Sources)), readCount(question))] {
-		var storage [storageSize]byte
-		binary.NativeEndian.PutUint16(storage[:], unix.AF_INET6)
-		copy(storage[addressOffset:], source.AsSlice())
-		answer = append(answer, storage[:]...)
+		answer = appendStorage(answer, source)
 	}
 	return answer
+}
+
+func appendStorage(b []byte, a netip.Addr) []byte {
+	var storage [storageSize]byte
+	binary.NativeEndian.PutUint16(storage[:], unix.AF_INET6)
+	copy(storage[addressOffset:], a.AsSlice())
+	return append(b, storage[:]...)
 }
 
 func readInt(b []byte) int { return int(int32(binary.NativeEndian.Uint32(b))) }

@@ -21,38 +21,38 @@ type filters interface {
 	Filter(tcpip.NICID, netip.Addr) (mldproto.Filter, error)
 }
 
-// apply carries the request out.
-func (r request) apply(f filters) error {
+// apply carries the request out on a link, which is its own if it names one.
+func (r request) apply(f filters, nic tcpip.NICID) error {
 	switch r.option {
 	case unix.MCAST_JOIN_GROUP:
-		return f.JoinGroup(r.nic, r.group)
+		return f.JoinGroup(nic, r.group)
 	case unix.MCAST_LEAVE_GROUP:
-		return f.LeaveGroup(r.nic, r.group)
+		return f.LeaveGroup(nic, r.group)
 	case unix.MCAST_JOIN_SOURCE_GROUP:
-		return f.JoinSourceSpecificGroup(r.nic, r.group, r.source)
+		return f.JoinSourceSpecificGroup(nic, r.group, r.source)
 	case unix.MCAST_LEAVE_SOURCE_GROUP:
-		return f.LeaveSourceSpecificGroup(r.nic, r.group, r.source)
+		return f.LeaveSourceSpecificGroup(nic, r.group, r.source)
 	case unix.MCAST_BLOCK_SOURCE:
-		return f.ExcludeSourceSpecificGroup(r.nic, r.group, r.source)
+		return f.ExcludeSourceSpecificGroup(nic, r.group, r.source)
 	case unix.MCAST_UNBLOCK_SOURCE:
-		return f.IncludeSourceSpecificGroup(r.nic, r.group, r.source)
+		return f.IncludeSourceSpecificGroup(nic, r.group, r.source)
 	default:
-		return r.setFilter(f)
+		return r.setFilter(f, nic)
 	}
 }
 
 // setFilter is stricter than RFC 3678, as Linux is. INCLUDE{} is a leave, which can
 // fail. Any other filter needs an earlier join, and the index of its interface.
-func (r request) setFilter(f filters) error {
-	switch before, err := f.Filter(r.nic, r.group); {
+func (r request) setFilter(f filters, nic tcpip.NICID) error {
+	switch before, err := f.Filter(nic, r.group); {
 	case err != nil:
 		return err
 	case entries(r.filter) == 0:
-		return f.LeaveGroup(r.nic, r.group)
+		return f.LeaveGroup(nic, r.group)
 	case entries(before) == 0 || r.nic == 0:
 		return unix.EINVAL
 	}
-	return f.SetFilter(r.nic, r.group, r.filter)
+	return f.SetFilter(nic, r.group, r.filter)
 }
 
 // entriesAfter returns the entries that a filter has if the request succeeds.
@@ -72,12 +72,4 @@ func (r request) entriesAfter(before mldproto.Filter) int {
 	default:
 		return entries(r.filter)
 	}
-}
-
-// entries returns what a filter counts for in an account. It is zero for INCLUDE{}.
-func entries(f mldproto.Filter) int {
-	if f.Mode == mldproto.ModeInclude && len(f.Sources) == 0 {
-		return 0
-	}
-	return 1 + len(f.Sources)
 }

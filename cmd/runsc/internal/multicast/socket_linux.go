@@ -13,30 +13,41 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// Socket is the multicast options of one of a guest's sockets.
+// Socket is the multicast options of one of a guest's IPv6 sockets.
 type Socket struct {
-	stack    *stack.Stack
-	endpoint tcpip.Endpoint
+	sender *sender
+	joined memberships
 
-	mu         sync.Mutex
-	filters    filters // nil until an option needs them
-	account    account
-	joinedOnly bool // the opposite of IPV6_MULTICAST_ALL
+	mu         sync.Mutex // taken before the sandbox's
+	filters    filters    // nil until an option needs them
+	joinedOnly bool       // the opposite of IPV6_MULTICAST_ALL
 }
 
-// NewSocket returns the options of an endpoint of s.
-func NewSocket(s *stack.Stack, endpoint tcpip.Endpoint) *Socket {
-	return &Socket{stack: s, endpoint: endpoint}
+// NewSocket returns the options of an IPv6 endpoint of s, and the endpoint to use in its place.
+func NewSocket(s *stack.Stack, endpoint tcpip.Endpoint) (*Socket, tcpip.Endpoint) {
+	socket := &Socket{sender: &sender{Endpoint: endpoint, stack: s}, joined: memberships{stack: s}}
+	if socket.isStream() {
+		return socket, endpoint
+	}
+	return socket, socket.sender
 }
 
-// Close follows the endpoint's own, and is the last call on the socket.
+func (s *Socket) isStream() bool {
+	_, isTCP := s.sender.Endpoint.(*tcp.Endpoint)
+	return isTCP
+}
+
+// Close follows the endpoint's own, and is the last call on the socket, which may be nil.
 func (s *Socket) Close() {
+	if s == nil {
+		return
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if handle, ok := s.filters.(*mldproto.Handle); ok {
 		_ = handle.Close() // It fails only if it is closed already.
 	}
-	s.account.giveBack(s.account.entries)
+	s.joined.clear()
 }
 
 // openLocked finds the socket's filters. Only UDP has its own. A socket of any other
@@ -45,11 +56,11 @@ func (s *Socket) openLocked() error {
 	if s.filters != nil {
 		return nil
 	}
-	if own, err := mldproto.FiltersOf(s.endpoint); err == nil {
+	if own, err := mldproto.FiltersOf(s.sender); err == nil {
 		s.filters = own
 		return nil
 	}
-	handle, err := mldproto.NewHandle(s.stack)
+	handle, err := mldproto.NewHandle(s.sender.stack)
 	if err == nil {
 		s.filters = handle
 	}
@@ -60,14 +71,15 @@ func (s *Socket) openLocked() error {
 func (s *Socket) Set(option int, value []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	_, isStream := s.endpoint.(*tcp.Endpoint)
-	switch {
-	case isStream && option == unix.IPV6_MULTICAST_HOPS:
+	switch isStream := s.isStream(); {
+	case isStream && (option == unix.IPV6_MULTICAST_HOPS || option == unix.IPV6_MULTICAST_IF):
 		return unix.ENOPROTOOPT
 	case len(value) < sizes[option]:
 		return unix.EINVAL
 	case isStream && (option == unix.IPV6_ADD_MEMBERSHIP || option == unix.IPV6_DROP_MEMBERSHIP):
 		return unix.EPROTO
+	case option == unix.IPV6_PKTINFO:
+		return s.sender.setDefaultLink(readLink(value))
 	case sizes[option] == intSize:
 		return s.setIntLocked(option, readInt(value))
 	}
@@ -81,24 +93,30 @@ func (s *Socket) Set(option int, value []byte) error {
 func (s *Socket) setIntLocked(option, n int) error {
 	switch option {
 	case unix.IPV6_MULTICAST_ALL:
-		s.joinedOnly = n == 0
-		if own, err := mldproto.FiltersOf(s.endpoint); err == nil {
-			own.SetMulticastAll(!s.joinedOnly)
-		}
+		s.setJoinedOnlyLocked(n == 0)
+	case unix.IPV6_MULTICAST_IF:
+		return s.sender.setMulticastLink(tcpip.NICID(n))
 	case unix.IPV6_MULTICAST_LOOP:
 		if n != 0 && n != 1 {
 			return unix.EINVAL
 		}
-		s.endpoint.SocketOptions().SetMulticastLoop(n == 1)
+		s.sender.SocketOptions().SetMulticastLoop(n == 1)
 	case unix.IPV6_MULTICAST_HOPS:
 		if n == -1 {
 			n = 1 // the default
 		}
-		if n < 0 || n > math.MaxUint8 || s.endpoint.SetSockOptInt(tcpip.MulticastTTLOption, n) != nil {
+		if n < 0 || n > math.MaxUint8 || s.sender.SetSockOptInt(tcpip.MulticastTTLOption, n) != nil {
 			return unix.EINVAL
 		}
 	}
 	return nil
+}
+
+func (s *Socket) setJoinedOnlyLocked(on bool) {
+	s.joinedOnly = on
+	if own, err := mldproto.FiltersOf(s.sender); err == nil {
+		own.SetMulticastAll(!on)
+	}
 }
 
 // editLocked carries a request out within the guest's limits.
@@ -106,20 +124,23 @@ func (s *Socket) editLocked(r request) error {
 	if err := s.openLocked(); err != nil {
 		return err
 	}
-	before, _ := s.filters.Filter(r.nic, r.group) // If this fails, so does the request.
-	growth := r.entriesAfter(before) - entries(before)
-	if !s.account.take(max(growth, 0)) {
+	sandbox.Lock()
+	defer sandbox.Unlock()
+	key := r.membership
+	if key.nic == 0 {
+		key.nic = s.joined.linkLocked(key.group)
+	}
+	before := s.joined.filters[key]
+	if !s.joined.hasRoomLocked(r.entriesAfter(before) - entries(before)) {
 		if entries(before) == 0 {
 			return unix.ENOMEM // as on Linux, when a socket has no room for a group
 		}
 		return unix.ENOBUFS
 	}
-	if err := r.apply(s.filters); err != nil {
-		s.account.giveBack(max(growth, 0))
-		return err
-	}
-	s.account.giveBack(max(-growth, 0))
-	return nil
+	err := r.apply(s.filters, key.nic)
+	after, _ := s.filters.Filter(key.nic, key.group) // It is INCLUDE{} if the link is gone.
+	s.joined.setLocked(key, after)
+	return err
 }
 
 // Get is getsockopt for an option that the package [Handles]. The guest's buffer has
@@ -149,10 +170,12 @@ func (s *Socket) getInt(option int) (int, error) {
 	switch option {
 	case unix.IPV6_MULTICAST_ALL:
 		return oneIf(!s.joinedOnly), nil
+	case unix.IPV6_MULTICAST_IF:
+		return int(s.sender.multicastLink.Load()), nil
 	case unix.IPV6_MULTICAST_LOOP:
-		return oneIf(s.endpoint.SocketOptions().GetMulticastLoop()), nil
+		return oneIf(s.sender.SocketOptions().GetMulticastLoop()), nil
 	case unix.IPV6_MULTICAST_HOPS:
-		if hops, err := s.endpoint.GetSockOptInt(tcpip.MulticastTTLOption); err == nil {
+		if hops, err := s.sender.GetSockOptInt(tcpip.MulticastTTLOption); err == nil {
 			return hops, nil
 		}
 	}
@@ -160,19 +183,17 @@ func (s *Socket) getInt(option int) (int, error) {
 }
 
 func (s *Socket) getFilter(question []byte) ([]byte, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	r, err := parseRequest(unix.MCAST_JOIN_GROUP, question) // The two begin alike.
 	switch {
 	case err != nil:
 		return nil, err
 	case !r.group.IsMulticast() || r.group.Is4In6():
 		return nil, unix.EINVAL
-	case r.nic == 0 || s.filters == nil:
-		return nil, unix.EADDRNOTAVAIL
 	}
-	f, err := s.filters.Filter(r.nic, r.group)
-	if err != nil || entries(f) == 0 {
+	sandbox.Lock()
+	defer sandbox.Unlock()
+	f, joined := s.joined.filters[r.membership]
+	if !joined {
 		return nil, unix.EADDRNOTAVAIL
 	}
 	return formatFilter(question, f), nil

@@ -79,14 +79,15 @@ func addSeeds(f *testing.F) {
 			call(unix.MCAST_LEAVE_SOURCE_GROUP, group, a), call(unix.MCAST_LEAVE_SOURCE_GROUP, group, b), call(unix.MCAST_JOIN_GROUP, group),
 			filter(unix.MCAST_INCLUDE, 0)))
 		mreq := appendInt(netip.MustParseAddr("ff05::7").AsSlice(), nic)
-		f.Add(slices.Concat(call(unix.IPV6_ADD_MEMBERSHIP, mreq), call(unix.IPV6_DROP_MEMBERSHIP, mreq), call(unix.IPV6_ADD_MEMBERSHIP, mreq),
-			call(unix.IPV6_MULTICAST_ALL, appendInt(nil, 0)), call(unix.IPV6_MULTICAST_HOPS, appendInt(nil, 256)), call(unix.IPV6_MULTICAST_LOOP, []byte{1})))
+		f.Add(slices.Concat(call(unix.MCAST_JOIN_GROUP, group), call(unix.IPV6_ADD_MEMBERSHIP, mreq), call(unix.IPV6_DROP_MEMBERSHIP, mreq), call(unix.IPV6_ADD_MEMBERSHIP, mreq),
+			call(unix.IPV6_MULTICAST_ALL, appendInt(nil, 0)), call(unix.IPV6_MULTICAST_HOPS, appendInt(nil, 256)), call(unix.IPV6_MULTICAST_LOOP, []byte{1}),
+			call(unix.IPV6_MULTICAST_IF, appendInt(nil, nic)), call(unix.IPV6_PKTINFO, mreq)))
 	}
 }
 
 // FuzzOptions plays any options with any values on a socket, as sets and as gets.
 // Nothing may panic, each error must be a bare errno, an answer is bounded, and the
-// socket's account must be just what its filters hold.
+// socket's entries must be just what its filters hold.
 func FuzzOptions(f *testing.F) {
 	addSeeds(f)
 	f.Fuzz(func(t *testing.T, script []byte) {
@@ -96,25 +97,26 @@ func FuzzOptions(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		socket, named := NewSocket(s, endpoint), map[netip.Addr]bool{}
+		socket, endpoint := NewSocket(s, endpoint)
+		named := map[netip.Addr]bool{}
 		for len(script) >= 3 {
 			option, length := int(script[0]), min(int(binary.BigEndian.Uint16(script[1:])), len(script)-3)
 			value := slices.Clip(script[3 : 3+length])
 			if script = script[3+length:]; !Handles(unix.SOL_IPV6, option) {
 				continue
 			}
-			if play(t, socket, option, value) && sizes[option] > intSize {
+			if play(t, socket, option, value) && sizes[option] > intSize && option != unix.IPV6_PKTINFO {
 				r, _ := parseRequest(option, value)
 				named[r.group] = true
 			}
-			if held := entriesHeld(t, endpoint, named); socket.account.entries != held || sandboxEntries.Load() != int64(held) {
-				t.Fatalf("after option %d, the filters hold %d entries, the account %d, and the sandbox %d", option, held, socket.account.entries, sandboxEntries.Load())
+			if held := entriesHeld(t, endpoint, named); socket.joined.entries != held || sandbox.entries != held {
+				t.Fatalf("after option %d, the filters hold %d entries, their copy %d, and the sandbox %d", option, held, socket.joined.entries, sandbox.entries)
 			}
 		}
 		endpoint.Close()
 		socket.Close()
-		if left := sandboxEntries.Load(); left != 0 {
-			t.Fatalf("%d entries outlive their socket", left)
+		if left := sandbox.entries; left != 0 || len(sandbox.sockets) != 0 {
+			t.Fatalf("%d entries and %d records outlive their socket", left, len(sandbox.sockets))
 		}
 	})
 }

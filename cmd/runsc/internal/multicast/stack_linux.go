@@ -1,7 +1,6 @@
 package multicast
 
 import (
-	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -14,16 +13,14 @@ import (
 	"github.com/tapmld/tapmld/mldproto"
 )
 
-// ErrCheckpoint refuses a checkpoint before it starts. An attempt would fail on
-// mldproto's state, and runsc ends a sandbox that it has failed to save.
-var ErrCheckpoint = errors.New("checkpoint not supported: this runsc is built with tapmld, whose network stack cannot be saved")
+var mldOptions = mldproto.Options{
+	Limits: mldproto.Limits{MaxSources: maxSources},
+	Logger: slog.New(slog.NewTextHandler(runscLog{}, nil)),
+}
 
 // NewIPv6 takes the place of ipv6.NewProtocol.
 func NewIPv6(s *stack.Stack) stack.NetworkProtocol {
-	protocol, err := mldproto.NewProtocolWithOptions(ipv6.Options{}, mldproto.Options{
-		Limits: mldproto.Limits{MaxSources: maxSources},
-		Logger: slog.New(slog.NewTextHandler(runscLog{}, nil)),
-	})
+	protocol, err := mldproto.NewProtocolWithOptions(ipv6.Options{}, mldOptions)
 	if err != nil {
 		panic(err) // The options are constant.
 	}
@@ -39,6 +36,16 @@ type runscLog struct{}
 func (runscLog) Write(line []byte) (int, error) {
 	log.Warningf("MLD: %s", line)
 	return len(line), nil
+}
+
+// routeTo returns the link of the first route to a group, or zero.
+func routeTo(s *stack.Stack, group tcpip.Address) tcpip.NICID {
+	for _, route := range s.GetRouteTable() {
+		if route.Destination.Contains(group) && s.CheckNIC(route.NIC) {
+			return route.NIC
+		}
+	}
+	return 0
 }
 
 // Routes returns a route to all groups for each link that has IPv6. Linux keeps
