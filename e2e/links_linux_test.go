@@ -208,3 +208,22 @@ func TestASnoopingSwitchSendsAllToAGatewayThatIsNotTheQuerier(t *testing.T) {
 		})
 	}
 }
+
+func TestProxiesInTwoNamespacesWithTheSameFlagsHaveOtherAddresses(t *testing.T) {
+	first := newNode(t)
+	second := first.another()
+	prefix := func(n node, flags string) netip.Prefix {
+		p := n.proxy(flags)
+		defer p.stop(syscall.SIGTERM)
+		return netip.PrefixFrom(p.addresses()[0].Addr(), 112).Masked()
+	}
+	for _, flags := range []string{"--downstream tap0", "--downstream lan0 --wait"} {
+		if strings.Contains(flags, "lan0") {
+			first.plugHost("lan0")
+			second.plugHost("lan0")
+		}
+		equal(t, flags+" gives both the same", prefix(first, flags) == prefix(second, flags), false)
+		before := prefix(first, flags)
+		equal(t, flags+" again", prefix(first, flags), before)
+	}
+}

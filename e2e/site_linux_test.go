@@ -276,6 +276,8 @@ func TestServeLocalFollowsTheVPNsAddressAndLeavesNothingBehind(t *testing.T) {
 	n.ip("link set own0 down", "link set own0 up")
 	await(t, "the route is back", true, func() bool { return strings.Contains(n.network(), "fd00::1/128 ") })
 	await(t, "the source", "fd00::1", sendsFrom)
+	n.ip("route delete ff00::/8 dev own0 table local metric 128")
+	await(t, "the source", "fd00::1", sendsFrom)
 	n.ip("address delete fd00::1/64 dev vpn0")
 	await(t, "the source", madeUp, sendsFrom)
 
@@ -321,4 +323,24 @@ func TestTwoSitesOnOneLANMakeNoStorm(t *testing.T) {
 		}
 	}
 	equal(t, "the loop is counted", looped > 0, true)
+}
+
+func TestNothingIsForwardedByTheDefaultRouteUntilTheHubIsHeardThatWay(t *testing.T) {
+	needs(t, "ip")
+	n := newNode(t)
+	router, lan := n.plugHost("wan"), n.plugHost("lan0", a, "fe80::a").sender(a)
+	n.do(func() error { return lab.Configure("wan", b) })
+	n.ip("address add 198.18.0.2/24 dev wan", "route add default via 198.18.0.1")
+	router.ip("address add 198.18.0.1/24 dev eth0", "address add 10.0.0.1/32 dev lo")
+	p := n.machine().proxy("--hub 10.0.0.1 --downstream lan0 --serve-local")
+	lan.sendTo(t, asmGroup, lab.Port, "private")
+	await(t, "drops", 1, func() int { return p.link("hub").Counters["packets_dropped_link_down"] })
+	equal(t, "packets forwarded", p.link("hub").Counters["packets_forwarded"], 0)
+	wantAll(t, p.shown(), "bring the VPN up", "programs send from fd")
+
+	hub := router.proxy("--peers 10.0.0.1 --allow 198.18.0.2")
+	await(t, "packets arrive", true, func() bool {
+		lan.sendTo(t, asmGroup, lab.Port, "for the hub")
+		return hub.link("198.18.0.2").Counters["packets_received"] > 0
+	})
 }

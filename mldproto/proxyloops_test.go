@@ -87,23 +87,37 @@ func TestASendersRepeatsAreNoLoopEvenAfterItHasMoved(t *testing.T) {
 			mldtest.Equal(t, "it arrives by a second way", arrives(y, 7), false)
 		}
 		y.drops(counts{mldproto.ProxyLooped: 2})
-		for range 5 {
-			g.pass(time.Second)
-			arrives(y, 7)
+		g.pass(10 * time.Second)
+		arrived := 0
+		for range 8 {
+			if arrives(y, 7) {
+				arrived++
+			}
 		}
+		mldtest.Equal(t, "late repeats by that way", arrived, map[string]int{"G": 8, mDNS: 6}[group])
+		g.pass(3 * time.Minute)
 		mldtest.Equal(t, "it arrives by that way in the end", arrives(y, 7), true)
-		g.pass(time.Minute)
-		mldtest.Equal(t, "it arrives by the first way after a pause", arrives(x, 5), true)
 	}
+}
+
+func TestAReflectedPacketThatIsLongOnItsWayRoundIsStopped(t *testing.T) {
+	g, _, x, y := newTrio(t, reflectMDNS, linkOptions{NonBlocking: true, Static: []mldproto.Membership{membership(mDNS, "EX")}})
+	z := g.add("z", linkOptions{})
+	for i := range 30_000 {
+		y.inject(datagram("fe80::a", mDNS, fmt.Append(nil, i)))
+	}
+	g.pass(89 * time.Second)
+	x.takeData()
+	z.carries(datagram("fe80::a", mDNS, []byte("0")), "")
 }
 
 func TestReflectedPacketsAreRememberedInBoundedMemory(t *testing.T) {
 	_, _, x, _ := newTrio(t, reflectMDNS, linkOptions{})
 	before := heapInUse()
-	for i := range 100_000 {
+	for i := range 400_000 {
 		x.inject(datagram("fe80::a", mDNS, fmt.Append(nil, i)))
 	}
-	if grown := heapInUse() - before; grown > 1<<20 {
+	if grown := heapInUse() - before; grown > 4<<20 {
 		t.Errorf("they take %d bytes", grown)
 	}
 }

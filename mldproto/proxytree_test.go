@@ -33,6 +33,7 @@ type tree struct {
 	nodes    []*host
 	members  []member
 	sides    []treeSide
+	sent     int
 }
 
 // segment is one link of the tree.
@@ -202,7 +203,8 @@ func (tr *tree) check(origin *segment, source, group string) {
 	if slices.Contains(treeReflected, group) {
 		hops = pick[uint8](tr.T, 1, 2, 255)
 	}
-	tr.deliver(origin, nil, withHopLimit(hops, stream(source, group)))
+	tr.sent++ // The same datagram from another place would look like a loop.
+	tr.deliver(origin, nil, withHopLimit(hops, datagram(source, group, fmt.Append(nil, tr.sent))))
 	for busy := true; busy; {
 		busy = tr.carry()
 	}

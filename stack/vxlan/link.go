@@ -18,6 +18,7 @@ import (
 type Link struct {
 	*endpoint
 	announcer announcer
+	guard     leakGuard
 	closing   sync.Once
 }
 
@@ -75,7 +76,18 @@ func (l *Link) keepAlive() {
 
 func (l *Link) hears(from netip.Addr) bool { return from == l.remote.addrPort.Addr() }
 
-func (l *Link) receive(_ arrival, f frame) {
+// WritePackets implements netstack.LinkEndpoint. On an ordinary socket of Linux, what a
+// gateway forwards takes a default route only once the hub has been heard that way.
+func (l *Link) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
+	if pkts.Len() > 0 && pkts.AsSlice()[0].NetworkPacketInfo.IsForwardedPacket && !l.guard.allows(l.tunnel.socket, l.remote.addrPort.Addr()) {
+		l.tunnel.tally.drop(func(c *Counters) { c.WriteErrors, c.LastError = c.WriteErrors+1, errOutsideVPN })
+		return 0, &tcpip.ErrClosedForSend{}
+	}
+	return l.endpoint.WritePackets(pkts)
+}
+
+func (l *Link) receive(a arrival, f frame) {
+	l.guard.heard(a.address)
 	if interval, ok := generalQueryInterval(f.ip()); ok {
 		l.announcer.queried(interval)
 	}

@@ -16,6 +16,7 @@ type receiver struct {
 
 	// These are the reader's.
 	station   mac // that the link was last greeted for; zero before the first frame
+	keptAlive time.Time
 	greetings allowance
 
 	greet atomic.Bool
@@ -36,8 +37,15 @@ func (r *receiver) init(p *peer, t *turns, pool *atomic.Int64) {
 
 func (r *receiver) put(f frame) {
 	// A new link queries by itself. An old one knows nothing of a node that it hears for
-	// the first time, or that has taken another's address.
-	if r.station == (mac{}) || f.isKeepalive() && f.source() != r.station {
+	// the first time, or that has taken another's address. And where a keepalive has been
+	// lost, so may Reports have.
+	isNews := r.station == mac{}
+	if f.isKeepalive() {
+		now := time.Now()
+		wasAway := !r.keptAlive.IsZero() && now.Sub(r.keptAlive) > keepaliveInterval*3/2
+		isNews, r.keptAlive = isNews || wasAway || f.source() != r.station, now
+	}
+	if isNews {
 		if r.station = f.source(); r.peer.link.Load() != nil && r.greetings.spend(time.Now()) {
 			r.greet.Store(true)
 		}

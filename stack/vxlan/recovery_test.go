@@ -142,3 +142,24 @@ func TestOnlyAKeepaliveFromAnotherPortShowsANAT(t *testing.T) {
 		t.Errorf("the counters are %+v", n)
 	}
 }
+
+func TestAJoinThatIsLostInAnOutageIsAskedForAfterIt(t *testing.T) {
+	t.Parallel()
+	v := &vpn{t: t}
+	v.hub(vxlan.HubOptions{})
+	c := v.listen("10.0.0.2")
+	keepalive := packet(ip("::"), ip("ff02::2"), 59, nil)
+	for range 2 { // These draw the two Queries of the start.
+		c.tellHub(keepalive)
+		c.next(isQuery)
+	}
+	c.tellHub(keepalive)
+	time.Sleep(6500 * time.Millisecond)
+	for len(c.inbox) > 0 {
+		if isQuery((<-c.inbox).payload) {
+			t.Error("a Query came with no need")
+		}
+	}
+	c.tellHub(keepalive)
+	c.next(isQuery)
+}

@@ -90,8 +90,8 @@ type route struct {
 // isInside is false for a default route, unless its device has our address. A VPN that
 // routes each peer by itself leaves the other allowed addresses to that route.
 func (r *reversePath) isInside(way route, ours netip.Addr) bool {
-	if !way.isDefault {
-		return true
+	if !way.isDefault || !ours.IsValid() {
+		return !way.isDefault
 	}
 	home, err := r.route(ours, netip.Addr{})
 	return err == nil && home.local && slices.ContainsFunc(way.devices, func(d uint32) bool { return slices.Contains(home.devices, d) })

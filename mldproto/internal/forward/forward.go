@@ -134,15 +134,11 @@ func (l *Link) isLooping(p *proxy.Packet, whole *buffer.View, from origin) bool 
 	if p.Kind != proxy.Data && p.Kind != proxy.ICMPError || !l.IsForwarding() {
 		return false
 	}
-	var hop neighbour
-	if from.link != nil {
-		hop = neighbour{l.NIC.ID(), from.mac}
-	}
 	packet, now := whole.AsSlice()[:p.Size], l.NIC.Protocol.Stack.Clock().NowMonotonic()
 	if l.Reflects(p.Group) {
-		return l.proxy.reflected.isLooping(packet, hop, now)
+		return l.proxy.reflected.isLooping(packet, from.neighbour(), now)
 	}
-	return l.proxy.routed.isLooping(packet, hop, now)
+	return l.proxy.routed.isLooping(packet, from.neighbour(), now)
 }
 
 // contiguous returns a packet's bytes, from skip on, in one piece. It shares them

@@ -13,18 +13,42 @@ import (
 // This file stops packets that come round again, in links that are no tree by mistake. A
 // sender may repeat itself, so what tells a loop is the same packet from another neighbour.
 
-// A reflected packet is remembered for at least loopMemory, or until loopWindow others have come.
 const (
-	loopMemory = 2 * time.Second
-	loopWindow = 4096
+	// A reflected packet is remembered for at least loopMemory, or until loopWindow others have
+	// come. Those are longer and more than a VPN's queues hold.
+	loopMemory = 90 * time.Second
+	loopWindow = 1 << 15
+
+	// Past loopPatience, a packet from another neighbour may also be a repeat whose path has
+	// changed. Then one in loopThinning is dropped, which still ends a loop in a few laps.
+	loopPatience second = 10
+	loopThinning        = 4
+
+	// afterHopLimit is where the part of an IPv6 packet starts that no hop changes.
+	afterHopLimit = 8
 )
 
 var loopSeed = maphash.MakeSeed()
 
-// afterHopLimit is where the part of an IPv6 packet starts that no hop changes.
-const afterHopLimit = 8
+// neighbour is a hash of a packet's last hop. It is zero for the stack's own sockets.
+type neighbour uint16
 
-// reflectedLoops must miss none, as no hop limit would end it. The zero value remembers none.
+func (o origin) neighbour() neighbour {
+	if o.link == nil {
+		return 0
+	}
+	return neighbour(maphash.Bytes(loopSeed, o.mac[:])) + neighbour(o.link.NIC.ID())
+}
+
+// second is a time that wraps around.
+type second uint16
+
+func secondOf(t tcpip.MonotonicTime) second {
+	return second(t.Sub(tcpip.MonotonicTime{}) / time.Second)
+}
+
+// reflectedLoops must miss none, as no hop limit would end it. The proxy that lets a packet
+// into a loop has first had it from outside, so that one stops it. The zero value remembers none.
 type reflectedLoops struct {
 	mu           sync.Mutex
 	newer, older map[uint64]sighting // by the packet's hash
@@ -32,18 +56,12 @@ type reflectedLoops struct {
 }
 
 type sighting struct {
-	from    neighbour
-	looping bool
+	from neighbour // the first
+	at   second    // when it last came from there
+	late uint8     // how often it has come from others since, past loopPatience
 }
 
-// neighbour is the last hop of a packet. It is zero for the stack's own sockets.
-type neighbour struct {
-	nic tcpip.NICID
-	mac [header.EthernetAddressSize]byte
-}
-
-// isLooping takes note of an IPv6 packet. Once one has come two ways, all its copies are
-// stopped, as the first to come need not have been the original.
+// isLooping takes note of an IPv6 packet.
 func (l *reflectedLoops) isLooping(packet []byte, from neighbour, now tcpip.MonotonicTime) bool {
 	sum := maphash.Bytes(loopSeed, packet[afterHopLimit:])
 	l.mu.Lock()
@@ -53,15 +71,20 @@ func (l *reflectedLoops) isLooping(packet []byte, from neighbour, now tcpip.Mono
 			l.older = nil
 		}
 	}
-	first, seen := l.newer[sum]
-	if !seen {
-		first, seen = l.older[sum]
+	known := l.newer
+	if _, seen := known[sum]; !seen {
+		known = l.older
 	}
-	if seen && first.looping {
-		return true // It is not noted again, so that a sender's repeats pass in time.
+	switch s, seen := known[sum]; {
+	case !seen || s.from == from:
+		l.newer[sum] = sighting{from: from, at: secondOf(now)}
+		return false
+	case secondOf(now)-s.at < loopPatience:
+		return true
+	default:
+		known[sum] = sighting{s.from, s.at, s.late + 1}
+		return s.late%loopThinning == 0
 	}
-	l.newer[sum] = sighting{from, seen && first.from != from}
-	return l.newer[sum].looping
 }
 
 // routedLoops keeps a loop from multiplying a stream by its hop limit. Every routed packet
@@ -75,11 +98,10 @@ type routedLoops [8192]atomic.Uint64
 func (l *routedLoops) isLooping(packet []byte, from neighbour, now tcpip.MonotonicTime) bool {
 	const telling = 72 // This takes in the addresses, UDP's checksum and RTP's header.
 	sum, hops := maphash.Bytes(loopSeed, packet[afterHopLimit:min(len(packet), telling)]), header.IPv6(packet).HopLimit()
-	way, second := uint16(maphash.Bytes(loopSeed, from.mac[:]))+uint16(from.nic), uint16(now.Sub(tcpip.MonotonicTime{})/time.Second)
 	slot := &l[sum%uint64(len(l))]
-	if first := slot.Load(); first>>40 == sum>>40 && uint16(first>>24) != way && uint8(first>>16) > hops && second-uint16(first) <= 1 {
+	if first := slot.Load(); first>>40 == sum>>40 && neighbour(first>>24) != from && uint8(first>>16) > hops && secondOf(now)-second(first) <= 1 {
 		return true
 	}
-	slot.Store(sum>>40<<40 | uint64(way)<<24 | uint64(hops)<<16 | uint64(second))
+	slot.Store(sum>>40<<40 | uint64(from)<<24 | uint64(hops)<<16 | uint64(secondOf(now)))
 	return false
 }

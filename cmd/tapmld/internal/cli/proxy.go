@@ -65,7 +65,7 @@ links, the policy and the allowed peers from --config again.`,
   tapmld proxy --hub 10.0.0.1 --serve-local --reflect ff02::fb`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if err := noArgs(cmd, args); err != nil {
-				return fmt.Errorf("%w; give each value a flag of its own, and a switch its link as in --fast-leave=LINK", err)
+				return fmt.Errorf("%w; give each value a flag of its own, and a switch its link as in --fast-leave=LINK or --serve-local=NAME", err)
 			}
 			return nil
 		},

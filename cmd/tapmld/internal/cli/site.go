@@ -24,7 +24,7 @@ type siteFlags struct {
 
 func (f *siteFlags) register(flags *pflag.FlagSet) {
 	f.peer.register(flags)
-	flags.StringVar(&f.local, "serve-local", "", "serve this machine's own programs, through a new TAP device `NAME`")
+	flags.StringVar(&f.local, "serve-local", "", "serve this machine's own programs through a new TAP device, which =`NAME` names")
 	flags.Lookup("serve-local").NoOptDefVal = defaultLocalDevice
 	flags.BoolVar(&f.reflectUpstream, "reflect-upstream", false, "let the reflected groups cross the --upstream link too")
 }

@@ -26,8 +26,13 @@ func newSecret(links []LinkConfig) (s secret, release func()) {
 	host, _ := os.Hostname()
 	text := fmt.Appendf(nil, "tapmld proxy %q %q", machine, host)
 	firstDownstream := slices.IndexFunc(links, func(l LinkConfig) bool { return !l.Proxy.Upstream })
+	hasMAC := false
 	for _, l := range links[:min(len(links), max(firstDownstream, 0)+1)] {
-		text = fmt.Appendf(text, " %q %v", l.Name, l.lastingMAC())
+		mac := l.lastingMAC()
+		text, hasMAC = fmt.Appendf(text, " %q %v", l.Name, mac), hasMAC || mac != nil
+	}
+	if !hasMAC {
+		text = append(text, machineMark(links)...)
 	}
 	for twin := range maxTwins {
 		if s = sha256.Sum256(append(text, byte(twin))); runtime.GOOS != "linux" {
@@ -64,4 +69,22 @@ func (c LinkConfig) lastingMAC() net.HardwareAddr {
 		return i.HardwareAddr
 	}
 	return nil
+}
+
+// machineMark tells machines apart whose links do not: the MAC of the first interface, one
+// that is waited for coming last, or else the network namespace.
+func machineMark(links []LinkConfig) string {
+	mark, _ := os.Readlink("/proc/self/ns/net") // Without it, there is no mark.
+	interfaces, _ := net.Interfaces()
+	waited := ""
+	for _, i := range interfaces {
+		switch _, isTAP, _ := tapdev.IsTAP(i.Name); {
+		case isTAP || len(i.HardwareAddr) != 6:
+		case slices.ContainsFunc(links, func(l LinkConfig) bool { return l.Wait && l.Name == i.Name }):
+			waited = cmp.Or(waited, i.HardwareAddr.String())
+		default:
+			return i.HardwareAddr.String()
+		}
+	}
+	return cmp.Or(waited, mark)
 }

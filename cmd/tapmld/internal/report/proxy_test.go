@@ -94,6 +94,8 @@ func TestAProxyNotesWhatTheVPNKeepsFromWorking(t *testing.T) {
 		{"", announce("fd00::7")},
 		{"they name fd00::3", serveLocal(false)},
 		{"", serveLocal(true)},
+		{"form a loop", func(_ *control.Status, x link) { x.Drops = []control.Drop{{Reason: "looped"}} }},
+		{"start it again", func(s *control.Status, x link) { serveLocal(true)(s, x); x.Groups = nil }},
 		{"behind a NAT at 10.0.0.9", translate(4)},
 		{"", translate(600)},
 		{"Tailscale", func(_ *control.Status, x link) { x.Name = tailscale.Addr().String() }},

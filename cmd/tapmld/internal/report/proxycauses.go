@@ -77,7 +77,7 @@ func (q inquiry) diagnose() string {
 		verdict = cmp.Or(verdict, unreflected)
 	}
 	notes := without([]*finding{q.first(q.olderQuerier), local, unasked, unreflected, q.first(q.policyDrops),
-		q.first(q.unreachableService), behindNAT(q.Proxy.Hub), lostFragments(q.Status)}, func(f *finding) bool { return f == verdict })
+		q.first(q.loop), q.first(q.earlyPrograms), q.first(q.unreachableService), behindNAT(q.Proxy.Hub), lostFragments(q.Status)}, func(f *finding) bool { return f == verdict })
 	if verdict != nil {
 		return withNotes(verdict.String(), notes...)
 	}

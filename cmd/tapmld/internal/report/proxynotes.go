@@ -106,3 +106,22 @@ func (q inquiry) unreachableService(l control.ProxyLink) *finding {
 	}
 	return nil
 }
+
+func (q inquiry) loop(l control.ProxyLink) *finding {
+	if !q.droppedLately(l, mldproto.ProxyLooped) {
+		return nil
+	}
+	return &finding{"Packets come back on " + l.Name + ", and are dropped", cause{
+		"the links form a loop, which can keep a stream alive that nobody wants, or the link hands packets back",
+		"look for a LAN that is on two links of the tree, such as a hub's upstream and a site's downstream",
+	}}
+}
+
+func (q inquiry) earlyPrograms(l control.ProxyLink) *finding {
+	if l.Link.Source == nil || slices.ContainsFunc(l.Groups, isStream) {
+		return nil
+	}
+	return &finding{"No program on this machine has joined a channel on " + l.Name, cause{
+		"one that joined before the proxy started is on another interface, or on none", "start it again",
+	}}
+}

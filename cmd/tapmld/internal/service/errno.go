@@ -14,6 +14,8 @@ func isInUse(err error) bool { return isErrno(err, syscall.EADDRINUSE, 10048) }
 
 func isNotLocal(err error) bool { return isErrno(err, syscall.EADDRNOTAVAIL, 10049) }
 
+func isUnreachable(err error) bool { return isErrno(err, syscall.ENETUNREACH, 10051) }
+
 // IsBrokenPipe reports whether a write failed because its pipe's reader has quit.
 func IsBrokenPipe(err error) bool { return isErrno(err, syscall.EPIPE, 109, 232) }
 

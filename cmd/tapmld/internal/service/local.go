@@ -34,11 +34,11 @@ func Local(name string, options tapdev.Options, vpn VPN, spare netip.Addr) Endpo
 			return nil, err
 		}
 		l := &local{device: device{d, control.KindLocal}, vpn: vpn, spare: spare}
-		if err := l.refresh(true); err != nil {
+		if err := l.refresh(); err != nil {
 			d.Close()
 			return nil, err
 		}
-		d.OnLinkUp(func() { _ = l.refresh(true) }) // Problem tells of an error.
+		d.OnLinkUp(func() { _ = l.refresh() }) // Problem tells of an error.
 		go l.follow()
 		return l, nil
 	}}
@@ -61,21 +61,22 @@ func (l *local) follow() {
 		case <-l.Done():
 			return
 		case <-time.After(sourceInterval):
-			_ = l.refresh(false) // Problem tells of an error.
+			_ = l.refresh() // Problem tells of an error.
 		}
 	}
 }
 
-// refresh spares a machine with many interfaces the search, unless something has changed.
-func (l *local) refresh(anew bool) error {
+// refresh puts back what has been deleted. It spares a machine with many interfaces the
+// search, unless something has changed.
+func (l *local) refresh() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	all, _ := net.InterfaceAddrs() // Without them, the source is the spare one.
 	inside := l.vpn.inside()
-	if seen := fmt.Sprint(inside, all); anew || seen != l.seen || l.failure != nil {
-		l.seen, l.source = seen, cmp.Or(ipv6Beside(inside, l.Name()), l.spare)
-		l.failure = l.ServeLocal(l.source)
+	if seen := fmt.Sprint(inside, all); seen != l.seen {
+		l.seen, l.source = seen, cmp.Or(l.vpn.ipv6Beside(inside, l.Name()), l.spare)
 	}
+	l.failure = l.ServeLocal(l.source)
 	return l.failure
 }
 
@@ -110,29 +111,32 @@ func (v VPN) inside() netip.Addr {
 	return own.Addr()
 }
 
-// ipv6Beside returns an address that can be routed, of the interface that has a. That is a
-// itself if it will do. It passes one interface over.
-func ipv6Beside(a netip.Addr, except string) netip.Addr {
-	isRoutable := func(a netip.Addr) bool { return a.Is6() && a.IsGlobalUnicast() }
+// ipv6Beside returns an address that can be routed, of the VPN's interface, which has inside.
+// That is inside itself if it will do. It passes one interface over.
+func (v VPN) ipv6Beside(inside netip.Addr, except string) netip.Addr {
+	isRoutable := func(p netip.Prefix) bool { return p.Addr().Is6() && p.Addr().IsGlobalUnicast() }
 	interfaces, _ := net.Interfaces() // Without them, there is none.
 	for _, i := range interfaces {
-		addresses := addressesOf(i)
-		if i.Name == except || !slices.Contains(addresses, a.WithZone("")) {
-			continue
-		} else if isRoutable(a) {
-			return a
-		} else if at := slices.IndexFunc(addresses, isRoutable); at >= 0 {
-			return addresses[at]
+		prefixes := prefixesOf(i)
+		own := slices.IndexFunc(prefixes, func(p netip.Prefix) bool { return p.Addr() == inside.WithZone("") })
+		switch first := slices.IndexFunc(prefixes, isRoutable); {
+		case i.Name == except || own < 0 || first < 0:
+		case inside != v.Own && len(i.HardwareAddr) == 6 && !prefixes[own].Contains(v.Remote.WithZone("")):
+			// An Ethernet with only a route there is where packets go while the VPN is down.
+		case isRoutable(prefixes[own]):
+			return inside
+		default:
+			return prefixes[first].Addr()
 		}
 	}
 	return netip.Addr{}
 }
 
-func addressesOf(i net.Interface) (list []netip.Addr) {
+func prefixesOf(i net.Interface) (list []netip.Prefix) {
 	addresses, _ := i.Addrs() // It may have gone.
 	for _, a := range addresses {
 		if p, err := netip.ParsePrefix(a.String()); err == nil {
-			list = append(list, p.Addr())
+			list = append(list, p)
 		}
 	}
 	return list

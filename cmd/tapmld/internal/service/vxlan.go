@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync"
+	"time"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
 	"github.com/tapmld/tapmld/stack/vxlan"
@@ -20,7 +22,7 @@ func ListenVXLAN(address netip.AddrPort, options vxlan.Options) (*net.UDPConn, c
 	case isInUse(err):
 		return nil, control.Tunnel{}, fmt.Errorf("%w; a hub and its peers use the same port, so on one machine each needs an address of its own, given to --peers or --local", err)
 	case isNotLocal(err), err != nil && lacksZone(address.Addr()):
-		return nil, control.Tunnel{}, absent{fmt.Errorf("%w; give an address that this machine has, and bring the VPN up first or add --wait", err)}
+		return nil, control.Tunnel{}, absent{fmt.Errorf("%w; give an address that this machine has, and bring the VPN up, for which --wait waits", err)}
 	case err != nil:
 		return nil, control.Tunnel{}, err
 	}
@@ -40,7 +42,7 @@ func Peer(hub netip.AddrPort, local netip.Addr, options vxlan.Options) EndpointS
 			return nil, errors.Join(err, conn.Close())
 		}
 		tunnel.Hub = &hub
-		return peer{link, tunnel}, nil
+		return &peer{Link: link, tunnel: tunnel}, nil
 	}}
 }
 
@@ -70,14 +72,32 @@ func listenAsPeer(hub netip.AddrPort, local netip.Addr, options vxlan.Options) (
 type peer struct {
 	*vxlan.Link
 	tunnel control.Tunnel
+
+	mu       sync.Mutex
+	failures uint64    // the writes that had failed at the last look
+	failed   time.Time // when they were last seen to grow
 }
 
-func (p peer) Status() control.LinkInfo {
+func (p *peer) Status() control.LinkInfo {
 	tunnel := p.tunnel.With(p.Counters())
 	return control.LinkInfo{Kind: control.KindVXLAN, Tunnel: &tunnel}
 }
 
-func (p peer) NamedCounters() map[string]uint64 { return control.NewTunnelCounters(p.Counters()) }
+func (p *peer) NamedCounters() map[string]uint64 { return control.NewTunnelCounters(p.Counters()) }
 
-// Problem finds none, as a hub may be silent for as long as its query interval.
-func (peer) Problem() *control.Problem { return nil }
+// unreachableFor is how long a failed write counts. A keepalive is tried twice in that time.
+const unreachableFor = 9 * time.Second
+
+// Problem does not count silence, as a hub may be silent for as long as its query interval.
+func (p *peer) Problem() *control.Problem {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	c := p.Counters()
+	if c.WriteErrors > p.failures {
+		p.failures, p.failed = c.WriteErrors, time.Now()
+	}
+	if time.Since(p.failed) > unreachableFor || !isUnreachable(c.LastError) {
+		return nil
+	}
+	return &control.Problem{Kind: control.ProblemLinkDown, Text: "the hub cannot be sent to: " + c.LastError.Error(), Hint: "bring the VPN up, and check the address given to --hub"}
+}
