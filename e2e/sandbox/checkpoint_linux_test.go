@@ -228,3 +228,16 @@ func TestTheLimitsHoldThroughACheckpoint(t *testing.T) {
 	h.do("leave s <eth0> ff05::1:0")
 	h.want("ok", "join s <eth0> %s", group)
 }
+
+func TestASocketThatIsBoundToAGroupAndConnectedIsRestored(t *testing.T) {
+	begin(t)
+	h := inSandbox(t)
+	h.do("open s unbound")
+	h.do("open marker unbound")
+	h.do("bind s %s", asmGroup)
+	h.do("join s <eth0> %s", asmGroup)
+	h.do("connect s %s", asmGroup)
+	h.saveAndRestore()
+	h.do("send s peer still")
+	equal(t, h.sent(), "still on eth0 from "+global0+" to "+asmGroup+" hops 1")
+}

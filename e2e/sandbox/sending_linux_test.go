@@ -163,3 +163,10 @@ func TestAServerAnswersFromTheAddressThatWasAsked(t *testing.T) {
 		}
 	})
 }
+
+func TestUnicastToALinkLocalAddressNeverLeavesOnAnotherLink(t *testing.T) {
+	begin(t)
+	h := inSandbox(t)
+	h.do("open s unbound")
+	h.want("ENETUNREACH", "send s fe80::1%%<eth1> astray 0 %s", global0)
+}

@@ -172,6 +172,9 @@ func (s *sender) Write(payload tcpip.Payloader, options tcpip.WriteOptions) (int
 			defer borrowed.DecRef()
 		}
 	case s.stack.CheckLocalAddress(way.NIC, header.IPv6ProtocolNumber, way.Addr) == 0:
+		if header.IsV6LinkLocalUnicastAddress(to.Addr) {
+			return 0, &tcpip.ErrNetworkUnreachable{} // On the source's link, that is another machine.
+		}
 		way.NIC = 0 // Neighbour discovery works only on the source's own link.
 	}
 
