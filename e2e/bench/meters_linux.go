@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"strconv"
 	"time"
+	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -15,7 +16,9 @@ import (
 
 func clock(id int32) time.Duration {
 	var t unix.Timespec
-	check(unix.ClockGettime(id, &t))
+	if _, _, errno := unix.RawSyscall(unix.SYS_CLOCK_GETTIME, uintptr(id), uintptr(unsafe.Pointer(&t)), 0); errno != 0 {
+		check(errno)
+	}
 	return time.Duration(t.Nano())
 }
 

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -50,10 +51,11 @@ func startSender(s stream, count int) *exec.Cmd {
 	return cmd
 }
 
-// runSender stamps each datagram with its number, and the time that it leaves.
+// runSender stamps each datagram with its number, and the time that it leaves. Its calls are
+// raw, as the work of Go's scheduler would blur the figures that count the sender.
 func runSender(args []string) {
 	count, s := must(strconv.Atoi(args[0])), stream{must(strconv.Atoi(args[1])), must(time.ParseDuration(args[2]))}
-	wire, frame := must(lab.OpenWire(tap)), lab.Datagram(nthSource(0), channelGroup, make([]byte, payloadSize))
+	wire, frame := packetSocket(tap, 0), lab.Datagram(nthSource(0), channelGroup, make([]byte, payloadSize))
 	runtime.LockOSThread()
 	check(unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0))
 	next := clock(unix.CLOCK_MONOTONIC) + senderDelay
@@ -61,10 +63,12 @@ func runSender(args []string) {
 		if i%s.burst == 0 {
 			next = max(next+s.period, clock(unix.CLOCK_MONOTONIC))
 			wake := unix.NsecToTimespec(int64(next))
-			_ = unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &wake, nil) // A signal only makes it early.
+			for errno := unix.EINTR; errno == unix.EINTR; {
+				_, _, errno = unix.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, uintptr(unsafe.Pointer(&wake)), 0, 0, 0)
+			}
 		}
 		writeStamp(frame[len(frame)-payloadSize:], clock(unix.CLOCK_MONOTONIC), i)
-		_, _ = wire.Write(frame) // A full queue is a loss, and counted as one.
+		_, _, _ = unix.RawSyscall(unix.SYS_WRITE, wire, uintptr(unsafe.Pointer(&frame[0])), uintptr(len(frame))) // A full queue is a loss, and counted as one.
 	}
 }
 

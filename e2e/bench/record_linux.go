@@ -16,13 +16,12 @@ import (
 )
 
 // recordJob writes the payloads of a stream on a veth pair to a file or a named pipe, with
-// each subject's defaults. What the stream costs with no receiver is taken off.
+// each subject's defaults. The sender's CPU is taken off.
 type recordJob struct{ pipe bool }
 
 func (j recordJob) measure(s subject, perSecond int) figures {
 	addVeth()
-	pace, count := evenly(time.Duration(perSecond))(1), 3*perSecond
-	alone := costOfStream(pace, count, os.Getpid())
+	pace, count := evenly(time.Duration(perSecond))(1), 4*perSecond
 
 	dir := must(os.MkdirTemp("", "tapmld-bench"))
 	defer os.RemoveAll(dir)
@@ -39,8 +38,8 @@ func (j recordJob) measure(s subject, perSecond int) figures {
 	n := int(written() / payloadSize)
 	verify(n > count/2, "%d of %d datagrams were recorded", n, count)
 	return figures{
-		machineCPU:  microseconds(cost.machine-alone.machine) / float64(count),
-		processCPU:  microseconds(cost.subject+cost.sender-alone.sender) / float64(count),
+		machineCPU:  microseconds(cost.machine-cost.sender) / float64(count),
+		processCPU:  microseconds(cost.subject) / float64(count),
 		receiveLoss: float64(count - n),
 	}
 }
