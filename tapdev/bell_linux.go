@@ -1,8 +1,7 @@
 package tapdev
 
 import (
-	"errors"
-	"os"
+	"cmp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,6 +30,10 @@ type bell struct {
 
 	binding sync.Once
 	works   atomic.Bool
+
+	// A timer of Go's would take two wake-ups, and a third of the runtime's monitor thread.
+	timer  descriptor
+	either descriptor // an epoll instance with the socket and the timer
 }
 
 // newBell returns nil without CAP_NET_RAW. The socket costs nothing until it is armed.
@@ -75,31 +78,59 @@ func (b *bell) follow(at uint32, filter program) error {
 
 // arm reports whether the bell works.
 func (b *bell) arm() bool {
-	b.binding.Do(func() {
-		b.works.Store(b.control(func(fd int) error {
-			return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_ALL), Ifindex: int(b.index)})
-		}) == nil)
-	})
+	b.binding.Do(func() { b.works.Store(b.control(b.bind) == nil) })
 	return b.works.Load()
+}
+
+// bind leaves what it has opened to close, even if it fails.
+func (b *bell) bind(socket int) error {
+	timer, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	b.timer = newDescriptor(timer, "timer") // It blocks, so the poller does not watch it.
+	either, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	err = cmp.Or(unix.SetNonblock(timer, true), unix.SetNonblock(either, true))
+	b.either = newDescriptor(either, "bell or timer")
+	return cmp.Or(err, b.either.SetReadDeadline(time.Time{}), // This fails unless the poller has taken it.
+		unix.EpollCtl(either, unix.EPOLL_CTL_ADD, timer, &unix.EpollEvent{Events: unix.EPOLLIN}),
+		unix.EpollCtl(either, unix.EPOLL_CTL_ADD, socket, &unix.EpollEvent{Events: unix.EPOLLIN}),
+		unix.Bind(socket, &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_ALL), Ifindex: int(b.index)}))
 }
 
 // wait returns when the time is over, or the bell rings. Unless it was only for a datagram,
 // that is urgent.
 func (b *bell) wait(d time.Duration) (urgent bool) {
-	_ = b.SetReadDeadline(time.Now().Add(d)) // If it is closed, the read says so.
-	err := b.conn.Read(func(fd uintptr) bool {
+	failed := false
+	err := b.timer.conn.Control(func(timer uintptr) {
+		when := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(d))}
+		_, _, errno := unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, timer, 0, uintptr(unsafe.Pointer(&when)), 0, 0, 0)
+		failed = errno != 0 || b.either.conn.Read(func(uintptr) bool {
+			var expiries uint64
+			_, _, errno := unix.RawSyscall(unix.SYS_READ, timer, uintptr(unsafe.Pointer(&expiries)), unsafe.Sizeof(expiries))
+			return b.take(&urgent) || errno != unix.EAGAIN
+		}) != nil
+	})
+	return urgent || failed || err != nil
+}
+
+// take empties the bell, and sets urgent if it has rung for more than a datagram.
+func (b *bell) take(urgent *bool) (rung bool) {
+	closed := b.conn.Control(func(fd uintptr) {
 		var frame [sampled + 1]byte
-		for rings := range maxRings {
+		for range maxRings {
 			n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&frame)), uintptr(len(frame)))
 			if errno == unix.EAGAIN {
-				return rings > 0
+				return
 			}
-			urgent = urgent || errno != 0 || n > sampled
+			rung, *urgent = true, *urgent || errno != 0 || n > sampled
 		}
-		urgent = true // The socket may have had no room for a frame.
-		return true
+		*urgent = true // The socket may have had no room for a frame.
 	})
-	return urgent || err != nil && !errors.Is(err, os.ErrDeadlineExceeded)
+	return rung || closed != nil
 }
 
 // silence is for a TAP that has left for another namespace, where the bell cannot follow.
@@ -112,6 +143,7 @@ func (b *bell) silence() {
 
 func (b *bell) close() {
 	if b != nil {
-		_ = b.Close() // It has nothing to flush.
+		b.silence()
+		_, _, _ = b.either.Close(), b.timer.Close(), b.Close() // They have nothing to flush.
 	}
 }

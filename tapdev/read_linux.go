@@ -7,7 +7,7 @@ const (
 	// nothing, and might not fit the kernel's queue.
 	lingerFrames = 64
 
-	// shortestPause is the finest that Go's timers are when the process is idle.
+	// shortestPause is the least that is worth the change from reading at once.
 	shortestPause = time.Millisecond
 )
 

@@ -5,7 +5,6 @@ import (
 	"io"
 	"os"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -28,11 +27,10 @@ func TestAPipeThatFillsUpNeverMakesAddWaitAndGetsAllInOrder(t *testing.T) {
 			s.Add(nil, piece)
 			want = append(want, piece...)
 			s.mu.Lock()
-			if i == 0 && path != Standard && (len(s.pending) > 0 || s.wroteAt.IsZero()) {
+			if i == 0 && path != Standard && cap(s.pending) > 0 {
 				t.Error("a piece that came alone was left to the goroutine")
 			}
 			s.mu.Unlock()
-			time.Sleep(2 * burstGap)
 		}
 		got := make([]byte, len(want))
 		if _, err := io.ReadFull(reader, got); err != nil || !bytes.Equal(got, want) {

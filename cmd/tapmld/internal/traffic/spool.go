@@ -12,9 +12,6 @@ import (
 // patience is how long a reader may take nothing before it counts as stalled.
 const patience = 2 * time.Second
 
-// burstGap is the longest pause between pieces that are better written together.
-const burstGap = 50 * time.Microsecond
-
 // The states of a spool that may pass.
 var (
 	ErrNoReader = errors.New("the named pipe has no reader yet")
@@ -50,8 +47,7 @@ type Spool struct {
 	handover        *handover // nil unless the target is about to change
 	begin           func(b []byte, isEmpty bool) []byte
 	limit           int
-	batch           *Batch    // nil for none
-	wroteAt         time.Time // the end of the last writeNow
+	batch           *Batch // nil for none
 	pending         []byte
 	movedAt         time.Time // when the write began or last made progress; zero between writes
 	started, closed bool
@@ -114,11 +110,10 @@ func (s *Spool) addLocked(head, body []byte) {
 	if s.closed {
 		return
 	}
-	// A piece that comes alone is not worth waking the goroutine for.
+	// Waking the goroutine costs more than several writes do.
 	idle := s.started && len(s.pending) == 0 && s.movedAt.IsZero() && s.handover == nil
-	if t, ok := s.target.(prompt); ok && idle && len(head) == 0 && s.batch.wait() == 0 && time.Since(s.wroteAt) > burstGap {
-		n := t.writeNow(body)
-		if body, s.wroteAt = body[n:], time.Now(); len(body) == 0 {
+	if t, ok := s.target.(prompt); ok && idle && len(head) == 0 && s.batch.wait() == 0 {
+		if body = body[t.writeNow(body):]; len(body) == 0 {
 			return
 		}
 	}
