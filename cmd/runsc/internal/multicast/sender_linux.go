@@ -209,9 +209,10 @@ func (s *sender) heed(way *tcpip.IPv6PacketInfo, asked tcpip.IPv6PacketInfo) tcp
 
 // borrow lets a link send from another's address until the result is released. Linux
 // sends from the address of any link, and netstack only from a link's own. It returns
-// nil if there is no need, or if the link or the address is gone.
+// nil if the link or the address is gone. A link that has the address may only have it on
+// another socket's loan, so that is no reason to do without.
 func (s *sender) borrow(way tcpip.IPv6PacketInfo) stack.AddressEndpoint {
-	if owner := s.stack.CheckLocalAddress(0, header.IPv6ProtocolNumber, way.Addr); owner == 0 || owner == way.NIC {
+	if s.stack.CheckLocalAddress(0, header.IPv6ProtocolNumber, way.Addr) == 0 {
 		return nil
 	}
 	ip, _ := s.stack.GetNetworkEndpoint(way.NIC, header.IPv6ProtocolNumber)
