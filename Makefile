@@ -12,6 +12,14 @@ NFPM := $(CURDIR)/.tools/nfpm-$(NFPM_VERSION)/nfpm
 # It leaves vet to make lint, as vet would analyse all of gVisor once for each set of flags.
 TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json -vet=off
 
+# These tests do long sums on a fake clock, or read long files. The race detector makes them ten times as slow,
+# so make test runs them without it, and make soak with it.
+LONG := ^Test($(subst $() ,|,$(strip \
+	TablesConverge WithoutLossAWanted ATreeOfProxies WhatAProxyForwards DirectDeliveryIsInvisible ListenerMatchesModel \
+	TheBudgetBoundsTheHeap TheDefaultLimits MemoryThatALinkGivesUp ReflectedPacketsAreRemembered AReflectedPacketThatIsLong \
+	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded)))
+LONG_PACKAGES := ./mldproto ./mldproto/internal/model ./cmd/tapmld/internal/joins/table
+
 # The tests in e2e mostly wait on protocol timers, so more run at once than there are cores.
 # Packages take turns, so that a busy one does not upset another's timing.
 E2E_TEST := $(TEST) -count=1 -p 1 -parallel 8 -timeout 20m
@@ -45,7 +53,8 @@ SOAK_CHECKS ?= 50000
 test: unit e2e
 
 unit: $(GOTESTSUM)
-	@$(TEST) -race -timeout 20m ./...
+	@$(TEST) -race -timeout 20m -skip '$(LONG)' ./...
+	@$(TEST) -run '$(LONG)' $(LONG_PACKAGES)
 
 # The first step compiles on every core, which go test does not with -p 1.
 e2e: $(GOTESTSUM)
@@ -91,6 +100,7 @@ cross:
 	GOOS=windows GOARCH=amd64 $(GO) build ./...
 
 soak:
+	$(GO) test -race -timeout 0 -run '$(LONG)' $(LONG_PACKAGES)
 	$(GO) test ./mldproto/internal/model -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
 	$(GO) test ./mldproto -run 'Converge|NeverInterrupted|TreeOfProxies|WellBehaved|AgreesWith|DirectDeliveryIsInvisible' -timeout 0 -rapid.checks=$(SOAK_CHECKS) -rapid.seed=0
 
