@@ -14,11 +14,11 @@ TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $
 
 # These tests do long sums on a fake clock, or read long files. The race detector makes them ten times as slow,
 # so make test runs them without it, and make soak with it.
-LONG := ^Test($(subst $() ,|,$(strip \
+LONG := Test($(subst $() ,|,$(strip \
 	TablesConverge WithoutLossAWanted ATreeOfProxies WhatAProxyForwards DirectDeliveryIsInvisible ListenerMatchesModel \
 	TheBudgetBoundsTheHeap TheDefaultLimits MemoryThatALinkGivesUp ReflectedPacketsAreRemembered AReflectedPacketThatIsLong \
 	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded)))
-LONG_PACKAGES := ./mldproto ./mldproto/internal/model ./cmd/tapmld/internal/joins/table
+LONG_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func $(LONG)' ./cmd ./docs ./mldproto ./stack ./tapdev)))
 
 # The tests in e2e mostly wait on protocol timers, so more run at once than there are cores.
 # Packages take turns, so that a busy one does not upset another's timing.
