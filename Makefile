@@ -48,17 +48,22 @@ PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit e2e release-check lint api gvisors cross soak fuzz bench dist runsc
+.PHONY: test unit e2e-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
 
-test: unit e2e
+# The unit tests leave a core idle at their end, in which those of e2e are compiled.
+test:
+	@$(MAKE) --no-print-directory -j2 unit e2e-compile
+	@$(MAKE) --no-print-directory e2e
 
 unit: $(GOTESTSUM)
 	@$(TEST) -race -timeout 20m -skip '$(LONG)' ./...
 	@$(TEST) -run '$(LONG)' $(LONG_PACKAGES)
 
-# The first step compiles on every core, which go test does not with -p 1.
-e2e: $(GOTESTSUM)
+# This compiles on every core, which go test does not with -p 1.
+e2e-compile:
 	@cd e2e && $(GO) list -export -test $(E2E_PACKAGES) >/dev/null
+
+e2e: $(GOTESTSUM) e2e-compile
 	@cd e2e && $(E2E_TEST) $(E2E_PACKAGES)
 
 release-check: $(GOTESTSUM)

@@ -25,8 +25,9 @@ var standIns = map[string]string{
 var (
 	recipePattern = regexp.MustCompile("(?ms)^ *```(?:sh|bash|shell)\n(.*?)^ *```")
 
-	// outOfReach finds the programs that build, download, or change the machine.
-	outOfReach = regexp.MustCompile(`(?m)^(?:sudo )?(go|make|git|docker|systemctl|install|setcap|apt|apt-get|modprobe) `)
+	// outOfReach finds the programs that build, download, or change the machine, and runsc,
+	// whose recipes package sandbox runs.
+	outOfReach = regexp.MustCompile(`(?m)^(?:sudo )?(go|make|git|docker|systemctl|install|setcap|apt|apt-get|modprobe|dist/runsc) `)
 
 	startsInstance = regexp.MustCompile(`tapmld (run|proxy|demo)`)
 )

@@ -22,7 +22,7 @@ func ListenVXLAN(address netip.AddrPort, options vxlan.Options) (*net.UDPConn, c
 	case isInUse(err):
 		return nil, control.Tunnel{}, fmt.Errorf("%w; a hub and its peers use the same port, so on one machine each needs an address of its own, given to --peers or --local", err)
 	case isNotLocal(err), err != nil && lacksZone(address.Addr()):
-		return nil, control.Tunnel{}, absent{fmt.Errorf("%w; give an address that this machine has, and bring the VPN up, for which --wait waits", err)}
+		return nil, control.Tunnel{}, absent{fmt.Errorf("%w; give an address that this machine has, and bring the VPN up first; --wait waits for that", err)}
 	case err != nil:
 		return nil, control.Tunnel{}, err
 	}
