@@ -55,6 +55,9 @@ type RouterOptions struct {
 // RouterLimits bounds what the link can make a router hold. Past a limit, new
 // state is refused, so a new listener goes unserved, and known state still
 // refreshes. Zero values are the defaults.
+//
+// Past MaxTracked a group loses fast leave instead, and is pruned by Queries. So does a
+// group that alone has over 4,096 tracked hosts and sources.
 type RouterLimits struct {
 	MaxGroups       int // default 65,536
 	MaxSources      int // in one group; default 1,024

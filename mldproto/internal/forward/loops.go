@@ -21,8 +21,8 @@ const (
 
 	// Past loopPatience, a packet from another neighbour may also be a repeat whose path has
 	// changed. Then one in loopThinning is dropped, which still ends a loop in a few laps.
-	loopPatience second = 10
-	loopThinning        = 4
+	loopPatience = second(10)
+	loopThinning = 4
 
 	// afterHopLimit is where the part of an IPv6 packet starts that no hop changes.
 	afterHopLimit = 8
