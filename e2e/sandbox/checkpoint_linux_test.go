@@ -1,12 +1,16 @@
 package sandbox
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/tapmld/tapmld/e2e/internal/lab"
 )
 
 // saveAndRestore ends the guest with a checkpoint, and goes on from that.
@@ -82,6 +86,28 @@ func TestACheckpointLeavesTheGroupsOnTheOldLink(t *testing.T) {
 	h.do("join-source s <eth0> %s %s", group, a)
 	h.sandbox.checkpoint()
 	h.eth0.awaitRecords("BLOCK " + group + " " + a)
+}
+
+func TestACheckpointEndsWhileDatagramsPourIn(t *testing.T) {
+	begin(t)
+	h := inSandbox(t)
+	h.do("open s udp")
+	h.do("join-source s <eth0> %s %s", group, a)
+	var pouring sync.WaitGroup
+	ctx, stop := context.WithTimeout(context.Background(), 2*patience)
+	defer pouring.Wait()
+	defer stop()
+	pouring.Add(1)
+	go func() {
+		defer pouring.Done()
+		for frame := lab.Datagram(ip(a), ip(group), nil); ctx.Err() == nil; {
+			_, _ = h.eth0.mld.Write(frame) // The link may be full, or between sandboxes.
+		}
+	}()
+	for range 8 {
+		h.saveAndRestore()
+		h.eth0.awaitRecords("ALLOW " + group + " " + a)
+	}
 }
 
 func TestACheckpointKeepsConnectionsAndQueuedDatagrams(t *testing.T) {

@@ -108,7 +108,7 @@ func (s *sandbox) run() *process {
 func (s *sandbox) checkpoint(flags ...string) string {
 	s.Helper()
 	image := s.TempDir()
-	if out, err := s.command(append([]string{"checkpoint", "--image-path", image}, flags...)...).CombinedOutput(); err != nil {
+	if out, err := s.start(s.command(append([]string{"checkpoint", "--image-path", image}, flags...)...)).exit(); err != nil {
 		s.Fatalf("checkpoint: %v: %s", err, out)
 	}
 	return image
