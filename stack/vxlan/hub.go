@@ -106,7 +106,7 @@ func (h *Hub) addSingles(s *settings) error {
 // Update replaces Allow, MaxPeers, NoSearch and Link.Proxy while the hub runs, and ignores
 // the other options. Link.Proxy may change as far as [mldproto.ProxyLink.Update] allows.
 // Peers that are no longer allowed are removed, and the others lose no packet, even if they
-// are more than MaxPeers.
+// are more than MaxPeers. If it fails, the old options hold.
 func (h *Hub) Update(options HubOptions) error {
 	h.updating.Lock()
 	defer h.updating.Unlock()
@@ -117,11 +117,14 @@ func (h *Hub) Update(options HubOptions) error {
 	if err = cmp.Or(h.Err(), err); err != nil {
 		return err
 	}
-	h.admitting.Lock() // A link that is being made has the old options, and must be found below.
-	h.settings.Store(s)
-	h.admitting.Unlock()
-	old.search.handOver(s.search)
-	h.tunnel.spawn(s.search.run)
+	h.use(s)
+	if err = h.addSingles(s); err != nil {
+		s = old
+		h.use(s)
+	} else {
+		old.search.handOver(s.search)
+		h.tunnel.spawn(s.search.run)
+	}
 	for _, p := range h.peers.all() {
 		if link := p.link.Load(); link != nil && !s.allow.has(p.address) {
 			link.Remove()
@@ -129,7 +132,14 @@ func (h *Hub) Update(options HubOptions) error {
 			_ = link.Update(s.Link.Proxy) // It fails only for a link that has gone meanwhile.
 		}
 	}
-	return h.addSingles(s)
+	return err
+}
+
+// use waits for a link that is being made, as that has the settings from before.
+func (h *Hub) use(s *settings) {
+	h.admitting.Lock()
+	defer h.admitting.Unlock()
+	h.settings.Store(s)
 }
 
 // Peers returns the present peers, sorted by address.

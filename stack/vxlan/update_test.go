@@ -5,7 +5,10 @@ import (
 	"runtime"
 	"testing"
 
+	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
+
 	"github.com/tapmld/tapmld/mldproto"
+	"github.com/tapmld/tapmld/stack"
 	"github.com/tapmld/tapmld/stack/vxlan"
 )
 
@@ -43,6 +46,23 @@ func TestAnUpdateChangesTheAllowedPeersAndTheirPolicy(t *testing.T) {
 	if h.Update(next) == nil {
 		t.Error("a closed hub was updated")
 	}
+}
+
+func TestAnUpdateThatCannotAddAPeerChangesNothing(t *testing.T) {
+	t.Parallel()
+	v := &vpn{t: t}
+	h := v.hub(vxlan.HubOptions{Allow: []netip.Prefix{prefix("10.0.0.0/29")}})
+	must(h.gateway.AddLink(channel.New(0, 1500, ""), stack.LinkOptions{Name: "10.0.1.2"})) // The peer's name is taken.
+	sender, receiver := v.peer("10.0.0.2", source), v.peer("10.0.0.4").join(h, groupA)
+	next := vxlan.HubOptions{Allow: []netip.Prefix{prefix("10.0.0.2/31"), prefix("10.0.1.1/32"), prefix("10.0.1.2/32")}}
+	next.Link.Proxy.Deny = []mldproto.Channels{{Groups: netip.PrefixFrom(groupA, 128)}}
+	if err := h.Update(next); err == nil || h.link("10.0.1.1") != nil {
+		t.Fatalf("the peers are %v, error %v", h.Peers(), err)
+	}
+	comes := v.peer("10.0.0.5").join(h, groupA)
+	sender.send(groupA, "a")
+	receiver.expect("a")
+	comes.expect("a")
 }
 
 func TestUpdatesLeaveOneSearchRunning(t *testing.T) {
