@@ -171,3 +171,45 @@ func TestALinkThatIsRemovedInMidBatchIsOfferedNoMore(t *testing.T) {
 	new(reading).deliver(up, lastSize, 100)
 	equal(t, "writes", l.written(), "[77]")
 }
+
+// bytesLink is a listLink that also takes packets as bytes, and notes such writes in braces.
+type bytesLink struct{ *listLink }
+
+func (l bytesLink) WriteMulticast(packets [][2][]byte) (n int, err tcpip.Error) {
+	var sizes []int
+	for _, p := range packets {
+		if len(p[0])+len(p[1]) == refusedSize {
+			err = &tcpip.ErrAborted{}
+			break
+		}
+		sizes = append(sizes, len(p[0])+len(p[1]))
+	}
+	l.writes = append(l.writes, fmt.Sprintf("{%v}", sizes))
+	return len(sizes), err
+}
+
+func TestALinkThatTakesBytesGetsThemAndNetstackCountsThem(t *testing.T) {
+	clock, up := faketime.NewManualClock(), newTestLink()
+	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{}, clock)
+	must(t, err)
+	defer g.Close()
+	addLink(t, g, up, upstream)
+	l := bytesLink{&listLink{testLink: newTestLink()}}
+	l.link = addLink(t, g, l, downstream)
+	clock.Advance(time.Minute)
+	for !strings.Contains(l.written(), "{") {
+		clock.Advance(time.Millisecond)
+		up.deliver(streamPacket(100))
+	}
+
+	sent := func() [4]uint64 {
+		nic, all := g.Stack().NICInfo()[l.link.NIC()].Stats.Tx, g.Stack().Stats().NICs.Tx
+		return [...]uint64{nic.Packets.Value(), nic.Bytes.Value(), all.Packets.Value(), all.Bytes.Value()}
+	}
+	before := sent()
+	l.writes = nil
+	new(reading).deliver(up, 100, 101, refusedSize, 102)
+	equal(t, "writes", l.written(), "{[100 101]}{[102]}")
+	equal(t, "errors", l.link.Counters().Dropped[mldproto.ProxyWriteError], 1)
+	equal(t, "netstack's counts", sent(), [...]uint64{before[0] + 3, before[1] + 303, before[2] + 3, before[3] + 303})
+}

@@ -1,7 +1,6 @@
 package vxlan
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -37,9 +36,10 @@ func (t *tunnel) generalQuery(from netip.Addr) []byte {
 }
 
 func (t *tunnel) encapsulate(source, group tcpip.Address, next uint8, payload []byte) []byte {
-	ip, to := make(header.IPv6, header.IPv6MinimumSize), macOf(group)
+	ip := make(header.IPv6, header.IPv6MinimumSize)
 	ip.Encode(&header.IPv6Fields{PayloadLength: uint16(len(payload)), HopLimit: 1, SrcAddr: source, DstAddr: group})
 	ip.SetNextHeader(next)
-	etherType := binary.BigEndian.AppendUint16(nil, uint16(header.IPv6ProtocolNumber))
-	return slices.Concat(appendHeader(nil, t.VNI), to[:], t.mac[:], etherType, ip, payload)
+	var b batch
+	b.addMulticast(t.VNI, t.mac, ip, payload)
+	return b.bytes
 }

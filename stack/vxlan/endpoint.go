@@ -63,11 +63,18 @@ func (e *endpoint) removeNIC() {
 }
 
 // WritePackets implements netstack.LinkEndpoint. It waits if the PacketConn does.
-func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (sent int, _ tcpip.Error) {
+func (e *endpoint) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
+	return e.writeEach(pkts.Len(), func(b *batch, i int) { b.addFrame(e.tunnel.VNI, pkts.AsSlice()[i]) })
+}
+
+// writeEach sends so many datagrams, which add makes, in as few batches as they fit.
+func (e *endpoint) writeEach(count int, add func(b *batch, i int)) (sent int, _ tcpip.Error) {
 	b, _ := batchPool.Get().(*batch)
 	defer batchPool.Put(b)
-	for rest := pkts.AsSlice(); len(rest) > 0; rest = rest[len(b.ends):] {
-		b.fill(rest, e.tunnel.VNI)
+	for sent < count {
+		for b.bytes, b.ends = b.bytes[:0], b.ends[:0]; sent+len(b.ends) < count && !b.isFull(); {
+			add(b, sent+len(b.ends))
+		}
 		n, err := e.writeBatch(b)
 		if sent += n; err != nil {
 			return sent, writeError(err)

@@ -98,6 +98,11 @@ func (p *peer) WritePackets(pkts netstack.PacketBufferList) (int, tcpip.Error) {
 	return p.endpoint.WritePackets(pkts)
 }
 
+// WriteMulticast takes a gateway's copies as IPv6 headers and payloads, which is cheaper.
+func (p *peer) WriteMulticast(packets [][2][]byte) (int, tcpip.Error) {
+	return p.writeEach(len(packets), func(b *batch, i int) { b.addMulticast(p.tunnel.VNI, p.tunnel.mac, packets[i][0], packets[i][1]) })
+}
+
 // Close implements netstack.LinkEndpoint. However a link is removed, it ends here.
 func (p *peer) Close() {
 	p.removeNIC()

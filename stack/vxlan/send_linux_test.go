@@ -5,6 +5,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"syscall"
 	"testing"
@@ -44,7 +45,9 @@ func TestDatagramsOfOneSizeShareAMessage(t *testing.T) {
 			got []int
 		)
 		frames := framesOf(t, c.sizes)
-		b.fill(frames.AsSlice(), 1)
+		for i := 0; i < frames.Len() && !b.isFull(); i++ {
+			b.addFrame(1, frames.AsSlice()[i])
+		}
 		s.set(&b, 0, c.limit, &destination{addrPort: netip.MustParseAddrPort("127.0.0.1:1")}, true)
 		for i := range s.count {
 			got = append(got, s.messages[i].datagrams)
@@ -60,13 +63,37 @@ type socketKind struct {
 	at                   string
 	level, option, value int
 	plain                bool
-	limit                int // that it should learn
+	lite                 bool // UDP-Lite refuses segments with EIO, as some devices do
+	old                  bool // the kernel has no UDP_SEGMENT
+	limit                int  // that it should learn
+}
+
+func listenLite(t *testing.T) *net.UDPConn {
+	fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_DGRAM|syscall.SOCK_CLOEXEC, syscall.IPPROTO_UDPLITE)
+	if err != nil {
+		t.Skipf("this kernel has no UDP-Lite: %v", err)
+	}
+	file := os.NewFile(uintptr(fd), "UDP-Lite")
+	defer file.Close()
+	if err := syscall.Bind(fd, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}); err != nil {
+		t.Fatal(err)
+	}
+	conn, err := net.FilePacketConn(file)
+	udp, ok := conn.(*net.UDPConn)
+	if !ok {
+		t.Fatal(err)
+	}
+	return udp
 }
 
 func (k socketKind) open(t *testing.T) (*net.UDPConn, *endpoint) {
 	udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(k.at)))
 	if err != nil {
 		t.Skipf("this machine has no such loopback address: %v", err)
+	}
+	if k.lite {
+		udp.Close()
+		udp = listenLite(t)
 	}
 	t.Cleanup(func() { udp.Close() })
 	_, _ = udp.SetReadBuffer(1<<20), udp.SetReadDeadline(time.Now().Add(30*time.Second))
@@ -80,6 +107,9 @@ func (k socketKind) open(t *testing.T) (*net.UDPConn, *endpoint) {
 	}
 	if err != nil {
 		t.Fatal(err)
+	}
+	if k.old {
+		tunnel.socket.kernel.segments = false
 	}
 	e := newEndpoint(tunnel, tunnel.socket.local.Addr())
 	e.remote.from.Store(&local{address: tunnel.socket.local.Addr()})
@@ -100,7 +130,7 @@ func (k socketKind) test(t *testing.T) {
 		}
 	}
 	kernel := e.tunnel.socket.kernel
-	if kernel != nil && kernel.segments && kernel.segmentLimit(e.remote) != k.limit {
+	if kernel != nil && (kernel.segments || k.old) && kernel.segmentLimit(e.remote) != k.limit {
 		t.Errorf("datagrams are joined below %d bytes, want %d", kernel.segmentLimit(e.remote), k.limit)
 	}
 	if r := e.remote.refused.Load(); r != nil {
@@ -115,11 +145,13 @@ func (k socketKind) test(t *testing.T) {
 
 func TestABatchArrivesAsItsDatagramsOnEveryKindOfSocket(t *testing.T) {
 	for name, kind := range map[string]socketKind{
-		"IPv4":               {at: "127.0.0.1:0", limit: math.MaxInt},
-		"IPv6":               {at: "[::1]:0", limit: math.MaxInt},
-		"a plain PacketConn": {at: "127.0.0.1:0", plain: true},
-		"no checksums":       {at: "127.0.0.1:0", level: syscall.SOL_SOCKET, option: syscall.SO_NO_CHECK, value: 1, limit: 100},
-		"a narrow way":       {at: "[::1]:0", level: syscall.IPPROTO_IPV6, option: syscall.IPV6_MTU, value: 1280, limit: 1400},
+		"IPv4":                  {at: "127.0.0.1:0", limit: math.MaxInt},
+		"IPv6":                  {at: "[::1]:0", limit: math.MaxInt},
+		"a plain PacketConn":    {at: "127.0.0.1:0", plain: true},
+		"no checksums":          {at: "127.0.0.1:0", level: syscall.SOL_SOCKET, option: syscall.SO_NO_CHECK, value: 1, limit: 100},
+		"a way that cannot cut": {at: "127.0.0.1:0", lite: true, limit: 100},
+		"an old kernel":         {at: "127.0.0.1:0", old: true},
+		"a narrow way":          {at: "[::1]:0", level: syscall.IPPROTO_IPV6, option: syscall.IPV6_MTU, value: 1280, limit: 1400},
 	} {
 		t.Run(name, kind.test)
 	}

@@ -5,16 +5,18 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
-
-	"github.com/tapmld/tapmld/mldproto/internal/proxy"
 )
 
-// copies is a batch on its way through a NIC, which writes only one packet at a time. Each
-// packet has it as its Owner. A NIC of package stack knows it by its Gather method, and
+// copies is a batch on its way to one link. A NIC writes only one packet at a time, so each
+// packet has the batch as its Owner. A NIC of package stack knows it by its Gather method, and
 // hands the packets back to be written together. Any other just writes them.
 type copies struct {
 	link    stack.LinkWriter
 	packets stack.PacketBufferList
+
+	// With a shortcut, the packets are these instead.
+	shortcut *shortcut
+	bytes    [][2][]byte
 }
 
 var copiesPool = sync.Pool{New: func() any { return new(copies) }}
@@ -31,32 +33,41 @@ func (c *copies) Gather(link stack.LinkWriter, pkt *stack.PacketBuffer) {
 	c.packets.PushBack(pkt.IncRef())
 }
 
-// write empties c into its link, and returns what that did not take. Once a packet has
-// failed the rest go singly, so that none is lost for another's fault.
-func (c *copies) write(w *writer) (lost total) {
-	if c.link == nil {
-		return lost
+func (c *copies) len() int { return c.packets.Len() + len(c.bytes) }
+
+// size returns the length of one IPv6 packet.
+func (c *copies) size(i int) int {
+	if c.shortcut != nil {
+		return len(c.bytes[i][0]) + len(c.bytes[i][1])
 	}
-	n, err := c.link.WritePackets(c.packets)
-	for i, pkt := range c.packets.AsSlice()[n:] {
-		switch {
-		case i == 0 && err != nil:
-			w.took(err)
-		case w.closed.Load():
-			w.counters.Drop(proxy.LinkDown, 1)
-		case w.took(writeAlone(c.link, pkt)):
-			continue
-		}
-		lost.packets, lost.bytes = lost.packets+1, lost.bytes+len(pkt.NetworkHeader().Slice())+pkt.Data().Size()
-	}
-	c.link = nil
-	c.packets.Reset()
-	return lost
+	pkt := c.packets.AsSlice()[i]
+	return len(pkt.NetworkHeader().Slice()) + pkt.Data().Size()
 }
 
-func writeAlone(link stack.LinkWriter, pkt *stack.PacketBuffer) tcpip.Error {
+func (c *copies) writeAll() (int, tcpip.Error) {
+	switch {
+	case c.len() == 0:
+		return 0, nil
+	case c.shortcut != nil:
+		return c.shortcut.link.WriteMulticast(c.bytes)
+	}
+	return c.link.WritePackets(c.packets)
+}
+
+func (c *copies) writeOne(i int) (err tcpip.Error) {
+	if c.shortcut != nil {
+		_, err = c.shortcut.link.WriteMulticast(c.bytes[i : i+1])
+		return err
+	}
 	var one stack.PacketBufferList
-	one.PushBack(pkt)
-	_, err := link.WritePackets(one)
+	one.PushBack(c.packets.AsSlice()[i])
+	_, err = c.link.WritePackets(one)
 	return err
+}
+
+func (c *copies) release() {
+	c.packets.Reset()
+	clear(c.bytes)
+	c.link, c.shortcut, c.bytes = nil, nil, c.bytes[:0]
+	copiesPool.Put(c)
 }

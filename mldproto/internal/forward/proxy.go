@@ -42,6 +42,7 @@ type Proxy struct {
 	elastic   bool // the budget grows for a link whose limits have been raised
 	queues    *queue.Pool[packet]
 	hold      hold
+	shortcuts shortcuts
 	reflected reflectedLoops
 	routed    routedLoops
 	upstream  atomic.Pointer[Link]
@@ -62,6 +63,7 @@ func NewProxy(p *netstack.Protocol, config proxy.Config, memory int64, batch tim
 		protocol: p, core: proxy.New[*Link](config), links: map[*Link]struct{}{},
 		tables: budget.New(27 * part), elastic: memory == 0, queues: queue.NewPool(int(min(2*part, math.MaxInt32)), freeItem),
 	}
+	x.shortcuts.stack = p.Stack
 	x.hold = hold{limit: batch, clock: p.Stack.Clock(), flush: x.queues.Flush}
 	return x
 }

@@ -20,10 +20,14 @@ type writer struct {
 	queue    *queue.Queue[packet] // nil if the link never blocks, and nothing is held back
 	errors   errorLimit
 	closed   atomic.Bool
+
+	shortcuts *shortcuts
+	asked     atomic.Bool
+	shortcut  atomic.Pointer[shortcut] // nil for none
 }
 
 func newWriter(l *Link, config LinkConfig) *writer {
-	w := &writer{nic: l.NIC, counters: &l.Counters, echoes: &l.Echoes}
+	w := &writer{nic: l.NIC, counters: &l.Counters, echoes: &l.Echoes, shortcuts: &l.proxy.shortcuts}
 	if !config.NonBlocking || l.proxy.hold.limit > 0 {
 		w.queue = l.proxy.queues.NewQueue(w, config.QueueBytes)
 	}
@@ -62,12 +66,10 @@ func (w *writer) Write(batch []*item) {
 	var (
 		group addr.Addr
 		local bool
-		out   *copies // nil for a packet that is alone
 		sent  total
 	)
-	if len(batch) > 1 {
-		out, _ = copiesPool.Get().(*copies)
-	}
+	out, _ := copiesPool.Get().(*copies)
+	out.shortcut = w.shortcut.Load()
 	for _, it := range batch {
 		p := &it.Value
 		ip := netstack.IPHeader(p.header[:])
@@ -93,21 +95,46 @@ func (w *writer) Write(batch []*item) {
 			w.deliver(p)
 		}
 	}
-	if out != nil {
-		lost := out.write(w)
-		sent.packets, sent.bytes = sent.packets-lost.packets, sent.bytes-lost.bytes
-		copiesPool.Put(out)
+	lost := w.flush(out)
+	sent.packets, sent.bytes = sent.packets-lost.packets, sent.bytes-lost.bytes
+	if out.shortcut != nil {
+		out.shortcut.count(sent.packets, sent.bytes+sent.packets*linkHeader)
+	} else if link, ok := out.link.(bytesLink); ok && !w.asked.Swap(true) {
+		w.shortcuts.ask(w, link)
 	}
+	out.release()
 	w.counters.Forwarded.Add(uint64(sent.packets))
 	w.counters.ForwardedBytes.Add(uint64(sent.bytes))
 }
 
 type total struct{ packets, bytes int }
 
+// flush writes what has been gathered, and returns what the link did not take. Once a packet
+// has failed the rest go singly, so that none is lost for another's fault.
+func (w *writer) flush(out *copies) (lost total) {
+	n, err := out.writeAll()
+	for i := n; i < out.len(); i++ {
+		switch {
+		case i == n && err != nil:
+			w.took(err)
+		case w.closed.Load():
+			w.counters.Drop(proxy.LinkDown, 1)
+		case w.took(out.writeOne(i)):
+			continue
+		}
+		lost.packets, lost.bytes = lost.packets+1, lost.bytes+out.size(i)
+	}
+	return lost
+}
+
 // send gives a packet to the NIC, whose link may leave it in out, unless that is nil.
 func (w *writer) send(p *packet, linkHeader int, out *copies) tcpip.Error {
 	if w.nic.IsHairpin() {
 		w.echoes.Expect(p.header[:], p.payload.AsSlice())
+	}
+	if out != nil && out.shortcut != nil {
+		out.bytes = append(out.bytes, [2][]byte{p.header[:], p.payload.AsSlice()})
+		return nil
 	}
 	pkt := p.copy(linkHeader)
 	if out != nil {

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tapmld/tapmld/cmd/tapmld/internal/control"
@@ -36,13 +37,24 @@ type hub struct {
 	nat     lastDrop
 }
 
+// bytesLink is the cheaper way onto a hub's link, which a gateway looks for.
+type bytesLink interface {
+	WriteMulticast(packets [][2][]byte) (int, tcpip.Error)
+}
+
+// peerLink keeps that way open, as a meter looks only at what arrives.
+type peerLink struct {
+	*traffic.Meter
+	bytesLink
+}
+
 func (in *instance) startHub(ctx context.Context, c HubConfig) (*hub, error) {
 	var newest atomic.Pointer[traffic.Meter] // A hub wraps and adds one peer at a time.
 	// A socket's write can wait, so each peer keeps its queue, and no device is held up.
 	c.Wrap = func(peer netip.Addr, endpoint netstack.LinkEndpoint) netstack.LinkEndpoint {
 		meter := traffic.NewMeter(endpoint, in.flows)
 		newest.Store(meter)
-		return in.process.Capture(peer.String(), meter)
+		return in.process.Capture(peer.String(), peerLink{meter, endpoint.(bytesLink)}) //nolint:forcetypeassert // A hub's own links are.
 	}
 	c.Added = func(peer vxlan.Peer) {
 		in.links.attach(in.links.add(peer.Addr.String(), control.RolePeer), peer.Link, newest.Load())
