@@ -104,17 +104,21 @@ func (b *bell) bind(socket int) error {
 // wait returns when the time is over, or the bell rings. Unless it was only for a datagram,
 // that is urgent.
 func (b *bell) wait(d time.Duration) (urgent bool) {
-	failed := false
 	err := b.timer.conn.Control(func(timer uintptr) {
-		when := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(d))}
-		_, _, errno := unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, timer, 0, uintptr(unsafe.Pointer(&when)), 0, 0, 0)
-		failed = errno != 0 || b.either.conn.Read(func(uintptr) bool {
+		when, started := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(d))}, false
+		closed := b.either.conn.Read(func(uintptr) bool {
+			if !started { // From here on, the poller misses no event.
+				_, _, errno := unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, timer, 0, uintptr(unsafe.Pointer(&when)), 0, 0, 0)
+				started, urgent = true, errno != 0
+				return urgent || b.take(&urgent)
+			}
 			var expiries uint64
 			_, _, errno := unix.RawSyscall(unix.SYS_READ, timer, uintptr(unsafe.Pointer(&expiries)), unsafe.Sizeof(expiries))
-			return b.take(&urgent) || errno != unix.EAGAIN
-		}) != nil
+			return errno != unix.EAGAIN || b.take(&urgent) // The next wait hears a ring that this one has not.
+		})
+		urgent = urgent || closed != nil
 	})
-	return urgent || failed || err != nil
+	return urgent || err != nil
 }
 
 // take empties the bell, and sets urgent if it has rung for more than a datagram.

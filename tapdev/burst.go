@@ -5,16 +5,19 @@ import (
 	"time"
 )
 
-// burst is the frames that one read has returned, and the Owner of their packets. A gateway
+// burstReads is the most reads that make one burst.
+const burstReads = 2
+
+// burst is the frames that were waiting together, and the Owner of their packets. A gateway
 // and the command know it by its methods AtEnd and Linger.
 type burst struct {
 	canLinger func() bool // nil if the device never can
 
-	mu      sync.Mutex
-	several bool // and they are being delivered
-	atEnd   []func()
-	frames  int           // since the last call of take
-	wish    time.Duration // the same
+	mu          sync.Mutex
+	size, reads int // zero between bursts
+	atEnd       []func()
+	frames      int           // since the last call of take
+	wish        time.Duration // the same
 }
 
 // KUID implements tcpip.PacketOwner.
@@ -28,10 +31,10 @@ func (*burst) KGID() uint32 { return 0 }
 func (b *burst) AtEnd(f func()) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.several {
+	if b.size > 1 {
 		b.atEnd = append(b.atEnd, f)
 	}
-	return b.several
+	return b.size > 1
 }
 
 // Linger lets the device leave multicast datagrams unread for so long after these frames,
@@ -49,12 +52,17 @@ func (b *burst) Linger(d time.Duration) bool {
 func (b *burst) begin(frames int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.several, b.frames = frames > 1, b.frames+frames
+	b.size, b.frames = b.size+frames, b.frames+frames
 }
 
-func (b *burst) end() {
+// end lets a burst go on with the next read if that may have more.
+func (b *burst) end(more bool) {
 	b.mu.Lock()
-	b.several = false // So nobody else touches the list.
+	if b.reads++; more && b.reads < burstReads {
+		b.mu.Unlock()
+		return
+	}
+	b.size, b.reads = 0, 0 // So nobody else touches the list.
 	b.mu.Unlock()
 	for _, f := range b.atEnd {
 		f()

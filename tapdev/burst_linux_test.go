@@ -51,3 +51,26 @@ func TestFramesThatAreReadTogetherTellOfTheirEnd(t *testing.T) {
 		}
 	}
 }
+
+func TestABurstIsAtMost64Frames(t *testing.T) {
+	near, far := socketPair(t, unix.SOCK_SEQPACKET)
+	device, err := tapdev.FromFile(near, tapdev.Options{MAC: net.HardwareAddr(ours)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer device.Close()
+	for range 70 {
+		if _, err := far.WriteString(ours + other + "\x86\xdd"); err != nil {
+			t.Fatal(err)
+		}
+	}
+	g := gateway{make(inbox, 140)}
+	device.Attach(g)
+	frames := 0
+	for <-g.inbox != "end " {
+		frames++
+	}
+	if frames != 64 {
+		t.Errorf("the first burst has %d frames", frames)
+	}
+}

@@ -47,7 +47,6 @@ func (p *frameFile) read(r *receiver) error {
 		for _, frame := range frames {
 			r.receive(frame, offload{}, 0)
 		}
-		r.burst.end()
 		return again, err
 	})
 }

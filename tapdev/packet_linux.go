@@ -50,12 +50,11 @@ func (p *packetSocket) read(r *receiver) error {
 	b := newBatch(r.bare)
 	return p.readAll(r, func(fd uintptr) (more bool, _ error) {
 		switch n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.messages)), batchSize, unix.MSG_DONTWAIT, 0, 0); errno {
-		case 0:
+		case 0: // Even after a short read there may be more, behind a frame that fails.
 			r.burst.begin(int(n))
 			for i := range int(n) {
 				b.hand(i, r)
 			}
-			r.burst.end()
 		case unix.EAGAIN:
 			return false, nil
 		case unix.EINVAL: // The kernel dropped a frame that a virtio header cannot describe.

@@ -35,6 +35,7 @@ func (w *writer) readAll(r *receiver, readSome func(fd uintptr) (more bool, err 
 }
 
 func (r *reader) run() error {
+	defer r.burst.end(false)
 	for pass := r.pass; r.err == nil; {
 		if r.pause == 0 {
 			if r.readAtOnce() {
@@ -77,7 +78,8 @@ func (r *reader) fail(err error) {
 }
 
 func (r *reader) pass(fd uintptr) {
-	if r.more, r.err = r.readSome(fd); !r.more {
+	r.more, r.err = r.readSome(fd)
+	if r.burst.end(r.more); !r.more {
 		r.pause = 0
 		if frames, wish := r.burst.take(); wish > 0 {
 			r.pause = r.pace(time.Now(), frames, wish)

@@ -14,10 +14,15 @@ import (
 type Batch struct {
 	limit         time.Duration
 	inLink, ended atomic.Bool
+	inBurst       atomic.Bool // the link has more to deliver at once, and then the spools are woken
+	spools        []*Spool
 }
 
 // lingerer is the Owner of a tapdev.Device's packets.
-type lingerer interface{ Linger(time.Duration) bool }
+type lingerer interface {
+	Linger(time.Duration) bool
+	AtEnd(func()) bool
+}
 
 // NewBatch returns nil for no time.
 func NewBatch(limit time.Duration) *Batch {
@@ -32,12 +37,23 @@ func (b *Batch) Wrap(link stack.LinkEndpoint) stack.LinkEndpoint {
 	if b == nil {
 		return link
 	}
+	end := b.endBurst
 	return wrapper{link, func(_ tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
-		if l, ok := pkt.Owner.(lingerer); ok && !b.ended.Load() {
+		if l, ok := pkt.Owner.(lingerer); ok && !b.inBurst.Load() && !b.ended.Load() {
 			b.inLink.Store(l.Linger(b.limit))
+			b.inBurst.Store(l.AtEnd(end))
 		}
 	}}
 }
+
+func (b *Batch) endBurst() {
+	b.inBurst.Store(false)
+	for _, s := range b.spools {
+		s.wake()
+	}
+}
+
+func (b *Batch) isInBurst() bool { return b != nil && b.inBurst.Load() }
 
 // wait returns how long a spool holds a piece back.
 func (b *Batch) wait() time.Duration {

@@ -21,7 +21,14 @@ func (w writes) Write(b []byte) (int, error) {
 // lingering is the Owner of packets from a link that can let them wait.
 type lingering struct {
 	tcpip.PacketOwner
-	asked time.Duration
+	asked   time.Duration
+	several bool
+	atEnd   []func()
+}
+
+func (l *lingering) AtEnd(f func()) bool {
+	l.atEnd = append(l.atEnd, f)
+	return l.several
 }
 
 func (l *lingering) Linger(d time.Duration) bool {
@@ -35,12 +42,47 @@ func (nowhere) DeliverNetworkPacket(tcpip.NetworkProtocolNumber, *stack.PacketBu
 
 // ask returns for how long b lets a packet's link linger.
 func ask(b *Batch) time.Duration {
-	link, pkt, owner := channel.New(0, 1500, ""), stack.NewPacketBuffer(stack.PacketBufferOptions{}), new(lingering)
+	owner := new(lingering)
+	owner.deliver(b)
+	return owner.asked
+}
+
+func (l *lingering) deliver(b *Batch) {
+	link, pkt := channel.New(0, 1500, ""), stack.NewPacketBuffer(stack.PacketBufferOptions{})
 	defer pkt.DecRef()
 	b.Wrap(link).Attach(nowhere{})
-	pkt.Owner = owner
+	pkt.Owner = l
 	link.InjectInbound(0, pkt)
-	return owner.asked
+}
+
+func TestABurstIsOneWrite(t *testing.T) {
+	w, taken, b := make(writes, 9), "", NewBatch(time.Hour)
+	s := NewSpool(eager{stream{Writer: w}, &taken}, 100, func(err error) { t.Error(err) })
+	s.HoldBack(b)
+	must(t, s.Start())
+	for range 2 {
+		burst := &lingering{several: true}
+		for _, piece := range []string{"a", "b", "c"} {
+			time.Sleep(10 * time.Millisecond) // A spool that had been woken would write now.
+			burst.deliver(b)
+			s.Add(nil, []byte(piece))
+		}
+		if len(burst.atEnd) != 1 || taken != "" {
+			t.Fatalf("%d calls wait for the end, and %q is written", len(burst.atEnd), taken)
+		}
+		burst.atEnd[0]()
+		select {
+		case got := <-w:
+			if got != "abc" {
+				t.Errorf("wrote %q", got)
+			}
+		case <-time.After(30 * time.Second):
+			t.Fatal("the end of the burst wakes nobody")
+		}
+	}
+	if must(t, s.Close()); s.filled.reader != nil {
+		t.Error("the spool's pipe is still open")
+	}
 }
 
 func TestWhatEndsASpoolsWaitForMore(t *testing.T) {

@@ -42,7 +42,8 @@ type Spool struct {
 	ended  chan struct{}
 
 	mu              sync.Mutex
-	filled, emptied sync.Cond
+	filled          wakeup
+	emptied         sync.Cond
 	target          Target    // only the spool's goroutine changes it
 	handover        *handover // nil unless the target is about to change
 	begin           func(b []byte, isEmpty bool) []byte
@@ -70,16 +71,29 @@ func (s *Spool) Start() error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.started = true
+	if s.started = true; s.batch != nil {
+		s.filled.usePipe()
+	}
 	go s.drain(w)
 	return nil
 }
 
-// HoldBack has pieces wait for others, as far as b's link does not see to that.
+// HoldBack has pieces wait for others, as far as b's link does not see to that. It must come
+// before the link's first packet.
 func (s *Spool) HoldBack(b *Batch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.batch = b
+	if s.batch = b; b != nil {
+		b.spools = append(b.spools, s)
+	}
+}
+
+func (s *Spool) wake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.pending) > 0 {
+		s.filled.Signal()
+	}
 }
 
 // Put adds head and body as one piece. It waits while the spool is full.
@@ -112,13 +126,14 @@ func (s *Spool) addLocked(head, body []byte) {
 	}
 	// Waking the goroutine costs more than several writes do.
 	idle := s.started && len(s.pending) == 0 && s.movedAt.IsZero() && s.handover == nil
-	if t, ok := s.target.(prompt); ok && idle && len(head) == 0 && s.batch.wait() == 0 {
+	more := s.batch.isInBurst()
+	if t, ok := s.target.(prompt); ok && idle && len(head) == 0 && !more && s.batch.wait() == 0 {
 		if body = body[t.writeNow(body):]; len(body) == 0 {
 			return
 		}
 	}
 	before := len(s.pending)
-	if s.pending = append(append(s.pending, head...), body...); before == 0 || !s.mayHoldLocked() {
+	if s.pending = append(append(s.pending, head...), body...); before == 0 && !more || !s.mayHoldLocked() {
 		s.filled.Signal()
 	}
 }
@@ -172,6 +187,11 @@ func (s *Spool) moved() {
 
 func (s *Spool) drain(w io.Writer) {
 	defer close(s.ended)
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.filled.close()
+	}()
 	for batch, h := s.swap(nil); len(batch) > 0 || h != nil; batch, h = s.swap(batch) {
 		var err error
 		rest := batch
