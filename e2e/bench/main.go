@@ -101,9 +101,9 @@ func main() {
 	for _, s := range sections() {
 		s.rows = slices.DeleteFunc(s.rows, func(r row) bool { return r.large && !*large })
 		if start := time.Now(); len(s.rows) > 0 && pattern.MatchString(s.title) {
-			runs := cmp.Or(*repeat, s.runs())
+			runs, stolen := cmp.Or(*repeat, s.runs()), stolenTime()
 			bars = append(bars, s.print(measure(s.trials(), runs))...)
-			fmt.Printf("\nMedians of %d, in %v.\n", runs, time.Since(start).Round(time.Second))
+			fmt.Printf("\nMedians of %d, in %v. The machine's host took the cores away for %v.\n", runs, time.Since(start).Round(time.Second), stolenTime()-stolen)
 		}
 	}
 	if *chart != "" && *only == "" {

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"runtime"
 	"strconv"
+	"strings"
 	"time"
 	"unsafe"
 
@@ -29,15 +30,22 @@ func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Mi
 
 func microseconds(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
 
+// tick is the unit of /proc/stat.
+const tick = 10 * time.Millisecond
+
 // machineTime grows by all the time for which a core is not idle. Linux measures idleness,
 // where it only samples the other states.
 func machineTime() (busy time.Duration) {
-	const tick = 10 * time.Millisecond
 	now := clock(unix.CLOCK_MONOTONIC)
 	for _, core := range regexp.MustCompile(`(?m)^cpu\d+ \d+ \d+ \d+ (\d+) (\d+)`).FindAllStringSubmatch(string(must(os.ReadFile("/proc/stat"))), -1) {
 		busy += now - time.Duration(must(strconv.Atoi(core[1]))+must(strconv.Atoi(core[2])))*tick
 	}
 	return busy
+}
+
+// stolenTime grows while a virtual machine's cores wait for real ones, which upsets every figure.
+func stolenTime() time.Duration {
+	return time.Duration(must(strconv.Atoi(strings.Fields(string(must(os.ReadFile("/proc/stat"))))[8]))) * tick
 }
 
 // cost is the CPU that a stream took. The kernel's work is in that of the process that caused it.
