@@ -29,7 +29,7 @@ type Reader struct {
 	in     *bufio.Reader
 	line   []byte
 	number int
-	again  bool // Next is to return line once more
+	again  []string // Next is to return these once more
 }
 
 // NewReader tells the encoding from the first bytes of r.
@@ -62,20 +62,26 @@ func decoderFor(start []byte) transform.Transformer {
 // Number returns that of the last line that Next returned, from 1 up.
 func (l *Reader) Number() int { return l.number }
 
-// Unread has Next return its last line again.
-func (l *Reader) Unread() { l.again = true }
+// Unread has Next return its last lines again, which the caller has kept.
+func (l *Reader) Unread(last []string) {
+	l.again, l.number = append(last, l.again...), l.number-len(last)
+}
 
 // Next returns a line without its ending, or io.EOF.
 func (l *Reader) Next() (string, error) {
-	if l.again {
-		l.again = false
-		return string(l.line), nil
+	l.number++
+	if len(l.again) > 0 {
+		line := l.again[0]
+		l.again = l.again[1:]
+		return line, nil
 	}
 	l.line = l.line[:0]
-	l.number++
 	for {
 		if _, err := l.in.Peek(1); errors.Is(err, io.EOF) && len(l.line) > 0 {
 			break
+		} else if errors.Is(err, io.EOF) {
+			l.number--
+			return "", err
 		} else if err != nil {
 			return "", err
 		}

@@ -104,12 +104,19 @@ func TestAHeaderWithinATableIsNoCategory(t *testing.T) {
 func TestATitleMayLookLikeTheStartOfAnotherFormat(t *testing.T) {
 	for _, title := range []string{"[Playlist]", "<playlist>", "<!-- Our channels -->", "v=0"} {
 		wantOutcomes(t, false, map[string]string{
-			title + "\n\nName,Group,Port\nA,ff05::7,5004": "ff05::7 5004 EXCLUDE{}",
-			title + "\nA,ff05::7,5004":                    "ff05::7 5004 EXCLUDE{}",
-			title + "\n\nName,Group\nA,nonsense":          "refused joins:4: the row has no group...",
+			title + "\n\nName,Group,Port\nA,ff05::7,5004":                 "ff05::7 5004 EXCLUDE{}",
+			title + "\nOurs\nowner = me\nName,Group,Port\nA,ff05::7,5004": "ff05::7 5004 EXCLUDE{}",
+			title + "\n<draft>\n#,Port,Group\n1,5004,ff05::7":             "ff05::7 5004 EXCLUDE{}",
+			title + "\nOurs\n\nName,Group\nA,nonsense":                    "refused joins:5: the row has no group...",
+			title + "\nA,ff05::7,5004":                                    "ff05::7 5004 EXCLUDE{}",
+			title + "\n\nName,Group\nA,nonsense":                          "refused joins:4: the row has no group...",
 		})
 	}
-	wantOutcomes(t, false, map[string]string{"<!-- a -->\nNews\nff05::7": "refused ...the XML has no playlist..."})
+	wantOutcomes(t, false, map[string]string{
+		"<!-- a -->\nNews\nff05::7": "refused ...the XML has no playlist...",
+		"<playlist>\n<trackList><track><location>\nudp://[ff05::7]:5004</location></track></trackList></playlist>": "ff05::7 5004 EXCLUDE{}",
+		"[playlist]" + strings.Repeat("\n", 1<<14) + "A,ff05::7,5004":                                              "refused ...is no line of a PLS playlist...",
+	})
 }
 
 func TestUnusableEntriesAreSkippedOnlyOnRequest(t *testing.T) {

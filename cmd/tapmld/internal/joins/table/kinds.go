@@ -71,28 +71,38 @@ func formatOf(line string) func(f *file, first string) error {
 	return nil
 }
 
-// formatLine is how the lines of those formats start.
-var formatLine = regexp.MustCompile(`^([<;]|\w+\s*=)`)
+var (
+	// formatLine is how the lines of those formats start.
+	formatLine = regexp.MustCompile(`^([<;]|\w+\s*=)`)
+	trackList  = regexp.MustCompile(`<(\w+:)?trackList\b`)
+)
 
-// isTitle reports whether a line that could start another format stands above a table.
+// isTitle reports whether a line that could start another format stands above a table. The
+// first header or group below it tells.
 func (f *rows) isTitle(first string) (bool, error) {
 	if first = strings.TrimSpace(first); mentionsAddress(first) || first[0] == '<' && !strings.HasSuffix(first, ">") {
 		return false, nil
 	}
-	defer func(line int) { f.start = line }(f.start)
-	for {
+	var ahead []string
+	defer func(line int) { f.start = line; f.lines.Unread(ahead) }(f.start)
+	for size := 0; size < lines.MaxLength; {
 		line, err := f.next()
 		if errors.Is(err, io.EOF) {
-			return false, nil
+			break
 		} else if err != nil {
 			return false, f.locate(err)
 		}
-		if line = clean(line); line != "" && line[0] != '#' {
-			f.lines.Unread()
+		ahead, size = append(ahead, line), size+len(line)+lineBytes
+		switch line = clean(line); {
+		case line == "" || line[0] == '#':
+		case trackList.MatchString(line):
+			return false, nil
+		case namesGroup(line) || !formatLine.MatchString(line) && parseHeader(line) != nil:
 			_, err := joins.Parse(line) // A plain list has no title.
-			return err != nil && !formatLine.MatchString(line) && (namesGroup(line) || parseHeader(line) != nil), nil
+			return err != nil && !formatLine.MatchString(line), nil
 		}
 	}
+	return false, nil
 }
 
 func (f *rows) readLine(line string) error {
