@@ -1,8 +1,6 @@
 package stack
 
 import (
-	"slices"
-
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
@@ -20,19 +18,8 @@ var allSnoopers = tcpip.AddrFrom16([16]byte{0xff, 2, 15: 0x6a})
 
 // mrdPacket builds a message for the switches, with the Router Alert that §2 asks for.
 func mrdPacket(kind header.ICMPv6Type, code uint8, from tcpip.Address, body []byte) header.IPv6 {
-	icmp := header.ICMPv6(append([]byte{uint8(kind), code, 0, 0}, body...))
-	icmp.SetChecksum(checksum(icmp, from, allSnoopers))
 	alert := header.IPv6ExtHdrSerializer{header.IPv6SerializableHopByHopExtHdr{&header.IPv6RouterAlertOption{Value: header.IPv6RouterAlertMLD}}}
-	ip := header.IPv6(slices.Concat(make([]byte, header.IPv6MinimumSize+alert.Length()), icmp))
-	ip.Encode(&header.IPv6Fields{
-		PayloadLength:     uint16(alert.Length() + len(icmp)),
-		TransportProtocol: header.ICMPv6ProtocolNumber,
-		HopLimit:          1,
-		SrcAddr:           from,
-		DstAddr:           allSnoopers,
-		ExtensionHeaders:  alert,
-	})
-	return ip
+	return icmpPacket(header.IPv6Fields{HopLimit: 1, SrcAddr: from, DstAddr: allSnoopers, ExtensionHeaders: alert}, kind, code, body)
 }
 
 // isMRDSolicitation makes the checks of §4.4.

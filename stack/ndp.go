@@ -98,17 +98,16 @@ func addressProbe(target tcpip.Address, nonce [6]byte) header.IPv6 {
 }
 
 func ndpPacket(kind header.ICMPv6Type, from, to tcpip.Address, body []byte) header.IPv6 {
-	ip := header.IPv6(append(make([]byte, header.IPv6MinimumSize+header.ICMPv6HeaderSize), body...))
-	ip.Encode(&header.IPv6Fields{
-		PayloadLength:     uint16(header.ICMPv6HeaderSize + len(body)),
-		TransportProtocol: header.ICMPv6ProtocolNumber,
-		HopLimit:          header.NDPHopLimit,
-		SrcAddr:           from,
-		DstAddr:           to,
-	})
-	icmp := header.ICMPv6(ip.Payload())
-	icmp.SetType(kind)
-	icmp.SetChecksum(checksum(icmp, from, to))
+	return icmpPacket(header.IPv6Fields{HopLimit: header.NDPHopLimit, SrcAddr: from, DstAddr: to}, kind, 0, body)
+}
+
+// icmpPacket fills in the protocol, the length and the checksum.
+func icmpPacket(fields header.IPv6Fields, kind header.ICMPv6Type, code uint8, body []byte) header.IPv6 {
+	icmp, options := header.ICMPv6(append([]byte{uint8(kind), code, 0, 0}, body...)), fields.ExtensionHeaders.Length()
+	icmp.SetChecksum(checksum(icmp, fields.SrcAddr, fields.DstAddr))
+	ip := header.IPv6(append(make([]byte, header.IPv6MinimumSize+options), icmp...))
+	fields.TransportProtocol, fields.PayloadLength = header.ICMPv6ProtocolNumber, uint16(options+len(icmp))
+	ip.Encode(&fields)
 	return ip
 }
 

@@ -3,11 +3,10 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"slices"
 	"strings"
 
+	"github.com/tapmld/tapmld/cmd/tapmld/internal/service"
 	"github.com/tapmld/tapmld/tapdev"
 )
 
@@ -55,12 +54,8 @@ func insteadOf(a netip.Addr, flag string) string {
 	if flag == "downstream" {
 		vpn = "to serve the peers of a VPN, use --peers and --allow"
 	}
-	devices, _ := net.Interfaces() // Without them, the hint names none.
-	for _, device := range devices {
-		addresses, _ := device.Addrs()
-		if slices.ContainsFunc(addresses, func(own net.Addr) bool { return strings.HasPrefix(own.String(), a.WithZone("").String()+"/") }) {
-			return fmt.Sprintf("for the device that has it, write --%s %s, and %s", flag, device.Name, vpn)
-		}
+	if holders := service.HoldersOf(a); len(holders) > 0 {
+		return fmt.Sprintf("for the device that has it, write --%s %s, and %s", flag, holders[0].Name, vpn)
 	}
 	return "give a name that ip link lists, or " + vpn
 }

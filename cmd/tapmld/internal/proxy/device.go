@@ -45,19 +45,20 @@ type opened struct {
 
 // open makes a TAP device only if it may, or if that serves the machine's own programs.
 func (in *instance) open(c LinkConfig, mayMake bool) (o opened, err error) {
+	spec := service.Device(c.Name, c.Open)
 	switch o.index = deviceIndex(c.Name); {
 	case c.Hub != nil:
 		endpoint, err := c.Hub.Open()
 		return opened{Endpoint: endpoint}, err
 	case c.Local != nil:
-		o.Endpoint, err = service.Local(c.Name, c.Open, *c.Local, in.secret.uniqueLocal()).Open()
-	case c.AsInterface && mayMake:
-		o.Endpoint, err = service.Interface(c.Name, c.Open).Open()
+		spec, mayMake = service.Local(c.Name, c.Open, *c.Local, in.secret.uniqueLocal()), true
 	case c.AsInterface:
-		o.Endpoint, err = service.Interface(c.Name, c.Open).Existing().Open()
-	default:
-		o.Endpoint, err = service.OpenDevice(c.Name, c.Open, mayMake)
+		spec = service.Interface(c.Name, c.Open)
 	}
+	if !mayMake {
+		spec = spec.Existing()
+	}
+	o.Endpoint, err = spec.Open()
 	if o.index == 0 {
 		o.index = deviceIndex(c.Name)
 	}

@@ -44,23 +44,21 @@ func Interface(name string, options tapdev.Options) EndpointSpec {
 	return deviceSpec(control.KindInterface, name, options, tapdev.OpenInterface)
 }
 
-// OpenDevice is [TAP] for a TAP device that no other program has open, and [Interface] for
-// any other device. If there is none, it makes a TAP device if it may, and fails with
-// ErrAbsent if not.
-func OpenDevice(name string, options tapdev.Options, mayMake bool) (Endpoint, error) {
-	switch exists, tap, err := tapdev.IsTAP(name); {
-	case err != nil:
-		return nil, err
-	case !exists && !mayMake:
-		return nil, ErrAbsent
-	case exists && !tap:
-		return Interface(name, options).Open()
-	}
-	link, err := TAP(name, options).Open()
-	if errors.Is(err, tapdev.ErrBusy) && options.Bridge == "" {
-		return Interface(name, options).Open()
-	}
-	return link, err
+// Device is [TAP] for a TAP device that no other program has open or that is yet to be made,
+// and [Interface] for any other device.
+func Device(name string, options tapdev.Options) EndpointSpec {
+	return EndpointSpec{name, func() (Endpoint, error) {
+		if exists, tap, err := tapdev.IsTAP(name); err != nil {
+			return nil, err
+		} else if exists && !tap {
+			return Interface(name, options).Open()
+		}
+		link, err := TAP(name, options).Open()
+		if errors.Is(err, tapdev.ErrBusy) && options.Bridge == "" {
+			return Interface(name, options).Open()
+		}
+		return link, err
+	}}
 }
 
 // ErrAbsent is for a device or an address that may yet appear.

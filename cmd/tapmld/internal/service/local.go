@@ -115,29 +115,16 @@ func (v VPN) inside() netip.Addr {
 // That is inside itself if it will do. It passes one interface over.
 func (v VPN) ipv6Beside(inside netip.Addr, except string) netip.Addr {
 	isRoutable := func(p netip.Prefix) bool { return p.Addr().Is6() && p.Addr().IsGlobalUnicast() }
-	interfaces, _ := net.Interfaces() // Without them, there is none.
-	for _, i := range interfaces {
-		prefixes := prefixesOf(i)
-		own := slices.IndexFunc(prefixes, func(p netip.Prefix) bool { return p.Addr() == inside.WithZone("") })
-		switch first := slices.IndexFunc(prefixes, isRoutable); {
-		case i.Name == except || own < 0 || first < 0:
-		case inside != v.Own && len(i.HardwareAddr) == 6 && !prefixes[own].Contains(v.Remote.WithZone("")):
+	for _, h := range HoldersOf(inside) {
+		switch first := slices.IndexFunc(h.all, isRoutable); {
+		case h.Name == except || first < 0:
+		case inside != v.Own && len(h.HardwareAddr) == 6 && !h.own.Contains(v.Remote.WithZone("")):
 			// An Ethernet with only a route there is where packets go while the VPN is down.
-		case isRoutable(prefixes[own]):
+		case isRoutable(h.own):
 			return inside
 		default:
-			return prefixes[first].Addr()
+			return h.all[first].Addr()
 		}
 	}
 	return netip.Addr{}
-}
-
-func prefixesOf(i net.Interface) (list []netip.Prefix) {
-	addresses, _ := i.Addrs() // It may have gone.
-	for _, a := range addresses {
-		if p, err := netip.ParsePrefix(a.String()); err == nil {
-			list = append(list, p)
-		}
-	}
-	return list
 }
