@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"gvisor.dev/gvisor/pkg/tcpip"
 	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 
@@ -102,6 +103,20 @@ func TestATAPThatHasMovedDoesNotPause(t *testing.T) {
 	l.wire = far.sniff("eth0")
 	await(t, "it can pause", false, func() bool {
 		_, _ = l.Write(lab.Datagram(ip(a), ip(group), nil)) // The link may not be up yet.
+		return l.lingers.Load()
+	})
+}
+
+func TestATAPWithAShortQueueDoesNotPause(t *testing.T) {
+	n := newNode(t)
+	l, _ := n.newLingerer(true)
+	l.datagram()
+	await(t, "it can pause", true, l.lingers.Load)
+	n.do(func() error {
+		return lab.OnLink("eth0", func(tap netlink.Link) error { return netlink.LinkSetTxQLen(tap, 250) })
+	})
+	await(t, "it can pause", false, func() bool {
+		l.datagram()
 		return l.lingers.Load()
 	})
 }

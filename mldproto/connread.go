@@ -56,7 +56,7 @@ func datagramOf(h *udp.Headers) Datagram {
 	return Datagram{netip.AddrPortFrom(h.Source.Netip(), h.SourcePort), h.Destination.Netip(), h.NIC}
 }
 
-// Divert spares a goroutine that reads in a loop its wake-ups. Once a read has found the
+// Divert lets f handle datagrams without waking the goroutine that reads. Once a read has found the
 // queue empty, f is offered each datagram on the goroutine that received it. The first that
 // f does not take goes to the read, and so do all until the queue is found empty again. So
 // with one reader, datagrams are handled one at a time and in order.

@@ -45,7 +45,8 @@ type ProxyOptions struct {
 
 	// Batch is how long a datagram may wait for others, so that they share one wake-up and
 	// one write to each link. It is at most 100 ms, and by default nothing is held back.
-	// MLD, Neighbor Discovery and unicast never wait. With it, every link has a queue.
+	// MLD, Neighbor Discovery and unicast never wait. On a tapdev.Device from which a stream is
+	// forwarded, multicast datagrams for the stack's own sockets wait too.
 	Batch time.Duration
 }
 
@@ -85,8 +86,8 @@ type ProxyLinkOptions struct {
 	QueueBytes int
 
 	// NonBlocking promises that a write to the link never waits, as is true of a
-	// tapdev.Device. The link then has no queue, and each packet is written by the
-	// goroutine that received it, which is cheaper.
+	// tapdev.Device. Unless [ProxyOptions.Batch] is set, the link then has no queue, and each
+	// packet is written by the goroutine that received it, which is cheaper.
 	NonBlocking bool
 }
 

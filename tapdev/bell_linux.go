@@ -16,6 +16,9 @@ const (
 	// before it fills the kernel's queue. The filter's verdict of one byte marks it.
 	floodSample, sampled = 128, 1
 
+	// floodRoom is the shortest queue of a TAP in which a flood is all but sure to ring.
+	floodRoom = 1000
+
 	// maxRings is the most that is taken from the bell at once.
 	maxRings = 32
 
@@ -137,7 +140,8 @@ func (b *bell) take(urgent *bool) (rung bool) {
 	return rung || closed != nil
 }
 
-// silence is for a TAP that has left for another namespace, where the bell cannot follow.
+// silence is for a TAP that has left for another namespace, where the bell cannot follow, or
+// whose queue is too short for a pause.
 func (b *bell) silence() {
 	if b != nil {
 		b.binding.Do(func() {})

@@ -1,12 +1,18 @@
 package tapdev
 
 import (
+	"runtime"
 	"sync"
 	"time"
 )
 
-// burstReads is the most reads that make one burst.
-const burstReads = 2
+const (
+	// batchSize is the most frames that one system call reads or writes.
+	batchSize = 32
+
+	// burstReads is the most reads that make one burst.
+	burstReads = 2
+)
 
 // burst is the frames that were waiting together, and the Owner of their packets. A gateway
 // and the command know it by its methods AtEnd and Linger.
@@ -62,13 +68,16 @@ func (b *burst) end(more bool) {
 		b.mu.Unlock()
 		return
 	}
+	flood := b.size == burstReads*batchSize
 	b.size, b.reads = 0, 0 // So nobody else touches the list.
 	b.mu.Unlock()
 	for _, f := range b.atEnd {
 		f()
 	}
 	clear(b.atEnd)
-	b.atEnd = b.atEnd[:0]
+	if b.atEnd = b.atEnd[:0]; flood {
+		runtime.Gosched() // The reader would never wait, and those whom it feeds may need its processor.
+	}
 }
 
 func (b *burst) take() (frames int, wish time.Duration) {

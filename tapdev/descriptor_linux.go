@@ -48,9 +48,6 @@ func closeOnError(c io.Closer, err *error) {
 	}
 }
 
-// batchSize is the most frames that one system call reads or writes.
-const batchSize = 32
-
 // message is a struct mmsghdr, for recvmmsg and sendmmsg.
 type message struct {
 	unix.Msghdr

@@ -24,6 +24,7 @@ type deviceInfo struct {
 	bare     bool // it carries IP packets with no header before them
 	mac      [6]byte
 	mtu      uint32
+	room     int32 // for frames that wait to be sent
 
 	up, carrier bool
 	master      int32 // the bridge, bond or the like that it belongs to, or zero
@@ -51,6 +52,7 @@ func parseLink(body []byte) (l deviceInfo) {
 		ethernet: binary.NativeEndian.Uint16(body[2:]) == unix.ARPHRD_ETHER,
 		bare:     slices.Contains(bareTypes, binary.NativeEndian.Uint16(body[2:])),
 		mtu:      uint32(asNumber(find(attributes, unix.IFLA_MTU))),
+		room:     asNumber(find(attributes, unix.IFLA_TXQLEN)),
 		up:       flags&unix.IFF_UP != 0,
 		carrier:  flags&unix.IFF_RUNNING != 0,
 		master:   asNumber(find(attributes, unix.IFLA_MASTER)),

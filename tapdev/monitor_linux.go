@@ -87,6 +87,9 @@ func (m *monitor) publish(d *Device, was deviceInfo) {
 	if m.link.mtu != was.mtu { // Until it changes, an MTU that the embedder has set stands.
 		d.SetMTU(m.link.mtu)
 	}
+	if m.link.room < floodRoom {
+		m.bell.silence()
+	}
 	_ = d.station.setKernel(m.link.mac) // If this fails, the next event tries it again.
 	d.status.set(State{Known: true, Up: m.link.up, Carrier: m.link.carrier, Bridge: m.bridge, Forwarding: !m.link.held})
 }

@@ -49,7 +49,7 @@ func (b *Batch) Wrap(link stack.LinkEndpoint) stack.LinkEndpoint {
 func (b *Batch) endBurst() {
 	b.inBurst.Store(false)
 	for _, s := range b.spools {
-		s.wake()
+		s.endBurst()
 	}
 }
 

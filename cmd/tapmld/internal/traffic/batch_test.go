@@ -2,6 +2,7 @@ package traffic
 
 import (
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -82,6 +83,32 @@ func TestABurstIsOneWrite(t *testing.T) {
 	}
 	if must(t, s.Close()); s.filled.reader != nil {
 		t.Error("the spool's pipe is still open")
+	}
+}
+
+func TestAWakeUpEndsOneWaitAndNoMore(t *testing.T) {
+	var (
+		mu    sync.Mutex
+		w     = wakeup{cond: sync.Cond{L: &mu}}
+		waits = make(chan struct{})
+	)
+	w.usePipe()
+	defer w.close()
+	for _, signal := range []func(){w.signal, w.signalSoon, w.signal} {
+		mu.Lock()
+		go func() {
+			defer func() { mu.Unlock(); waits <- struct{}{} }()
+			w.wait()
+		}()
+		select {
+		case <-waits:
+			t.Fatal("a wait ends with no signal")
+		case <-time.After(20 * time.Millisecond):
+		}
+		mu.Lock()
+		signal()
+		mu.Unlock()
+		<-waits
 	}
 }
 

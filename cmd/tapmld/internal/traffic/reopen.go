@@ -73,7 +73,7 @@ func (s *Spool) planHandover() (*handover, error) {
 	if f, _ := next.(file); s.begin != nil {
 		s.pending = s.begin(s.pending, !f.keep)
 	}
-	s.filled.Signal()
+	s.filled.signal()
 	return s.handover, nil
 }
 

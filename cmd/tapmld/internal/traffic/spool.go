@@ -59,7 +59,7 @@ type Spool struct {
 // write fails, and writes no more.
 func NewSpool(target Target, limit int, failed func(error)) *Spool {
 	s := &Spool{target: target, limit: limit, failed: failed, ended: make(chan struct{})}
-	s.filled.L, s.emptied.L = &s.mu, &s.mu
+	s.filled.cond.L, s.emptied.L = &s.mu, &s.mu
 	return s
 }
 
@@ -88,11 +88,11 @@ func (s *Spool) HoldBack(b *Batch) {
 	}
 }
 
-func (s *Spool) wake() {
+func (s *Spool) endBurst() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.pending) > 0 {
-		s.filled.Signal()
+		s.filled.signalSoon()
 	}
 }
 
@@ -134,7 +134,7 @@ func (s *Spool) addLocked(head, body []byte) {
 	}
 	before := len(s.pending)
 	if s.pending = append(append(s.pending, head...), body...); before == 0 && !more || !s.mayHoldLocked() {
-		s.filled.Signal()
+		s.filled.signal()
 	}
 }
 
@@ -150,11 +150,11 @@ func (s *Spool) holdLocked(d time.Duration) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		over = true
-		s.filled.Signal()
+		s.filled.signal()
 	})
 	defer timer.Stop()
 	for !over && s.mayHoldLocked() {
-		s.filled.Wait()
+		s.filled.wait()
 	}
 }
 
@@ -166,7 +166,7 @@ func (s *Spool) Offer(add func([]byte) []byte) (taken bool) {
 		return false
 	}
 	s.pending = add(s.pending)
-	s.filled.Signal()
+	s.filled.signal()
 	return true
 }
 
@@ -216,7 +216,7 @@ func (s *Spool) swap(written []byte) ([]byte, *handover) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for s.movedAt = (time.Time{}); len(s.pending) == 0 && s.handover == nil && !s.closed; {
-		s.filled.Wait()
+		s.filled.wait()
 	}
 	if d := s.batch.wait(); d > 0 {
 		s.holdLocked(d)
@@ -231,7 +231,7 @@ func (s *Spool) stop(err error) (started bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed, s.err = true, cmp.Or(s.err, err)
-	s.filled.Signal()
+	s.filled.signal()
 	s.emptied.Broadcast()
 	return s.started
 }

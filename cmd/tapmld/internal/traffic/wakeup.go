@@ -8,14 +8,15 @@ import (
 
 // wakeup is a condition variable for one goroutine. Its methods need L held.
 //
-// Waking a goroutine as sync.Cond does starts another thread, which costs more than a batch
-// takes to write. With a pipe, the thread that signals finds the goroutine ready as soon as it
-// runs out of work, and runs it.
+// Waking a goroutine at once starts another thread, which costs more than a batch takes to
+// write. So there is also a slower way, through a pipe: the thread that took it finds the
+// goroutine ready when it has run out of work, and runs it.
 type wakeup struct {
-	sync.Cond
+	cond           sync.Cond
 	reader, writer *os.File // nil for no pipe
 	reading        bool
-	token          [1]byte
+	written        bool // during this wait
+	tokens         [16]byte
 }
 
 // usePipe does nothing where the runtime cannot poll one.
@@ -27,25 +28,37 @@ func (w *wakeup) usePipe() {
 	}
 }
 
-func (w *wakeup) Wait() {
+// wait may return for no reason.
+func (w *wakeup) wait() {
 	if w.reader == nil {
-		w.Cond.Wait()
+		w.cond.Wait()
 		return
 	}
-	w.reading = true
-	w.L.Unlock()
-	_, _ = w.reader.Read(w.token[:]) // The caller checks its condition anyway.
-	w.L.Lock()
+	w.reading, w.written = true, false
+	w.cond.L.Unlock()
+	_, _ = w.reader.Read(w.tokens[:]) // A deadline ends it too.
+	if w.cond.L.Lock(); !w.reading {
+		_ = w.reader.SetReadDeadline(time.Time{}) // It worked before.
+	}
+	w.reading = false
 }
 
-func (w *wakeup) Signal() {
-	if w.Cond.Signal(); w.reading {
+func (w *wakeup) signal() {
+	if w.cond.Signal(); w.reading {
 		w.reading = false
-		_, _ = w.writer.WriteString("!") // The pipe is open, and empty.
+		_ = w.reader.SetReadDeadline(time.Unix(0, 1)) // It worked before.
 	}
 }
 
-// close must not come during a Wait.
+// signalSoon takes the slower way, if there is one.
+func (w *wakeup) signalSoon() {
+	if w.cond.Signal(); w.reading && !w.written {
+		w.written = true
+		_, _ = w.writer.WriteString("!") // The pipe is open, and has room.
+	}
+}
+
+// close must not come during a wait.
 func (w *wakeup) close() {
 	_, _ = w.reader.Close(), w.writer.Close() // They hold nothing, and may be nil.
 	w.reader, w.writer = nil, nil
