@@ -17,7 +17,8 @@ TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $
 LONG := Test($(subst $() ,|,$(strip \
 	TablesConverge WithoutLossAWanted ATreeOfProxies WhatAProxyForwards DirectDeliveryIsInvisible ListenerMatchesModel \
 	TheBudgetBoundsTheHeap TheDefaultLimits MemoryThatALinkGivesUp ReflectedPacketsAreRemembered AReflectedPacketThatIsLong \
-	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded)))
+	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded \
+	AFloodOfQueriedSources AFloodOfQueriesNeither)))
 LONG_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func $(LONG)' ./cmd ./docs ./mldproto ./stack ./tapdev)))
 
 # The tests in e2e mostly wait on protocol timers, so more run at once than there are cores.

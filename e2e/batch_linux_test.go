@@ -66,6 +66,7 @@ func (l *lingerer) pause() (sent int64) {
 }
 
 func TestWhatEndsADevicesPause(t *testing.T) {
+	t.Parallel()
 	for name, end := range map[string]func(*lingerer, *tapdev.Device){
 		"MLD": func(l *lingerer, _ *tapdev.Device) {
 			sent := l.pause()

@@ -63,6 +63,7 @@ func (in *instance) sendNumbered(w wire, count int) (payloads []byte) {
 }
 
 func TestASlowReaderGetsAllThatCameBeforeTheSignal(t *testing.T) {
+	t.Parallel()
 	const count, channelFile = 1500, "/ff3e--1234_5001"
 	for name, args := range map[string]func(dir string) []string{
 		"a named pipe":          func(dir string) []string { return []string{"--output", dir + channelFile} },
@@ -106,6 +107,7 @@ func TestASlowReaderGetsAllThatCameBeforeTheSignal(t *testing.T) {
 }
 
 func TestTheLogSaysWhenAnOutputIsIncomplete(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		flag  string
 		count int

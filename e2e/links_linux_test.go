@@ -61,6 +61,7 @@ func (n node) tunnel(name string, kind int, addresses ...string) node {
 }
 
 func TestADeviceThatAVPNOwnsIsALinkWithOrWithoutAnEthernetHeader(t *testing.T) {
+	t.Parallel()
 	for name, kind := range map[string]int{"TUN": unix.ARPHRD_NONE, "PPP": unix.ARPHRD_PPP, "TAP": unix.ARPHRD_ETHER} {
 		t.Run(name, func(t *testing.T) {
 			n := newNode(t)
@@ -131,6 +132,7 @@ func TestAnUpstreamBridgeThatIsTheQuerierIsAnswered(t *testing.T) {
 }
 
 func TestADownstreamBridgeThatIsTheQuerierIsStillForwardedTo(t *testing.T) {
+	t.Parallel()
 	for _, version := range []uint8{1, 2} {
 		t.Run(fmt.Sprint("MLDv", version), func(t *testing.T) {
 			sw := newSwitch(t, version)
@@ -188,6 +190,7 @@ func TestOneOfTwoGatewaysWinsEveryLinkAndKeepsItsAddresses(t *testing.T) {
 }
 
 func TestASnoopingSwitchSendsAllToAGatewayThatIsNotTheQuerier(t *testing.T) {
+	t.Parallel()
 	for interval, arrives := range map[string]bool{"4s": true, "0": false} {
 		t.Run(interval, func(t *testing.T) {
 			sw := newSwitch(t, 2)
