@@ -49,29 +49,37 @@ PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit e2e-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
+.PHONY: test unit race-compile plain-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
 
-# The unit tests leave a core idle at their end, in which those of e2e are compiled.
-test:
-	@$(MAKE) --no-print-directory -j2 unit e2e-compile
+# With cold caches, half of make test is compiling. That takes a quarter less without debugging
+# information, and with more memory. Unlike go test with -p 1, it uses every core.
+test unit e2e: export GOFLAGS += -gcflags=all=-dwarf=false
+COMPILE := GOGC=800 $(GO) list -export -test
+
+# The unit tests leave a core idle at their end, in which the others are compiled.
+test: $(GOTESTSUM) race-compile
+	@$(MAKE) --no-print-directory -j2 unit plain-compile
 	@$(MAKE) --no-print-directory e2e
+
+race-compile:
+	@$(COMPILE) -race ./... >/dev/null
+
+plain-compile:
+	@$(COMPILE) $(LONG_PACKAGES) >/dev/null
+	@cd e2e && $(COMPILE) $(E2E_PACKAGES) >/dev/null
 
 unit: $(GOTESTSUM)
 	@$(TEST) -race -timeout 20m -skip '$(LONG)' ./...
 	@$(TEST) -run '$(LONG)' $(LONG_PACKAGES)
 
-# This compiles on every core, which go test does not with -p 1.
-e2e-compile:
-	@cd e2e && $(GO) list -export -test $(E2E_PACKAGES) >/dev/null
-
-e2e: $(GOTESTSUM) e2e-compile
+e2e: $(GOTESTSUM)
 	@cd e2e && $(E2E_TEST) $(E2E_PACKAGES)
 
 release-check: $(GOTESTSUM)
 	@cd e2e && $(E2E_TEST) $(RELEASE_CHECKS:%=./%/...)
 
 $(GOTESTSUM):
-	GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
+	GOGC=800 GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
 
 lint: $(GOLANGCI_LINT)
 	$(GO) vet ./...
