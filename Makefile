@@ -12,13 +12,13 @@ NFPM := $(CURDIR)/.tools/nfpm-$(NFPM_VERSION)/nfpm
 # It leaves vet to make lint, as vet would analyse all of gVisor once for each set of flags.
 TEST := $(GOTESTSUM) --format pkgname --format-hide-empty-pkg --raw-command -- $(GO) test -json -vet=off
 
-# These tests do long sums on a fake clock, or read long files. The race detector makes them ten times as slow,
-# so make test runs them without it, and make soak with it.
+# make test RACE=1, which CI runs, has the race detector watch the unit tests and the binary. That compiles
+# everything twice. It would make these tests ten times as slow, as they do long sums on a fake clock or
+# read long files, so only make soak runs them with it.
 LONG := Test($(subst $() ,|,$(strip \
 	TablesConverge WithoutLossAWanted ATreeOfProxies WhatAProxyForwards DirectDeliveryIsInvisible ListenerMatchesModel \
 	TheBudgetBoundsTheHeap TheDefaultLimits MemoryThatALinkGivesUp ReflectedPacketsAreRemembered AReflectedPacketThatIsLong \
-	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded \
-	AFloodOfQueriedSources AFloodOfQueriesNeither)))
+	AnEndlessFile AnEndlessPipe APipeThatRepeats LittleIsHeldOfAPipe ALongFileThatEnds NamesAreBounded)))
 LONG_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func $(LONG)' ./cmd ./docs ./mldproto ./stack ./tapdev)))
 
 # The tests in e2e mostly wait on protocol timers, so more run at once than there are cores.
@@ -49,37 +49,34 @@ PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 FUZZTIME ?= 5m
 SOAK_CHECKS ?= 50000
 
-.PHONY: test unit race-compile plain-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
+.PHONY: test unit e2e-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
 
-# With cold caches, half of make test is compiling. That takes a quarter less without debugging
-# information, and with more memory. Unlike go test with -p 1, it uses every core.
-test unit e2e: export GOFLAGS += -gcflags=all=-dwarf=false
-COMPILE := GOGC=800 $(GO) list -export -test
-
-# The unit tests leave a core idle at their end, in which the others are compiled.
-test: $(GOTESTSUM) race-compile
-	@$(MAKE) --no-print-directory -j2 unit plain-compile
+# The unit tests leave a core idle at their end, in which those of e2e are compiled.
+test: $(GOTESTSUM)
+	@$(GO) build ./...
+	@$(MAKE) --no-print-directory -j2 unit e2e-compile
 	@$(MAKE) --no-print-directory e2e
 
-race-compile:
-	@$(COMPILE) -race ./... >/dev/null
-
-plain-compile:
-	@$(COMPILE) $(LONG_PACKAGES) >/dev/null
-	@cd e2e && $(COMPILE) $(E2E_PACKAGES) >/dev/null
-
 unit: $(GOTESTSUM)
+ifdef RACE
 	@$(TEST) -race -timeout 20m -skip '$(LONG)' ./...
 	@$(TEST) -run '$(LONG)' $(LONG_PACKAGES)
+else
+	@$(TEST) ./...
+endif
 
-e2e: $(GOTESTSUM)
-	@cd e2e && $(E2E_TEST) $(E2E_PACKAGES)
+# This compiles on every core, which go test does not with -p 1.
+e2e-compile:
+	@cd e2e && $(GO) list -export -test $(E2E_PACKAGES) >/dev/null
+
+e2e: $(GOTESTSUM) e2e-compile
+	@cd e2e && TAPMLD_E2E_RACE=$(RACE) $(E2E_TEST) $(E2E_PACKAGES)
 
 release-check: $(GOTESTSUM)
 	@cd e2e && $(E2E_TEST) $(RELEASE_CHECKS:%=./%/...)
 
 $(GOTESTSUM):
-	GOGC=800 GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
+	GOBIN=$(@D) $(GO) install gotest.tools/gotestsum@$(GOTESTSUM_VERSION)
 
 lint: $(GOLANGCI_LINT)
 	$(GO) vet ./...

@@ -37,7 +37,8 @@ func runIsolated(m *testing.M) int {
 	}
 	defer os.RemoveAll(dir)
 	binary := filepath.Join(dir, "tapmld")
-	build := exec.Command("go", "build", "-C", "..", "-race", "-o", binary, "./cmd/tapmld")
+	race := fmt.Sprint("-race=", os.Getenv("TAPMLD_E2E_RACE") != "")
+	build := exec.Command("go", "build", "-C", "..", race, "-o", binary, "./cmd/tapmld")
 	if out, err := build.CombinedOutput(); err != nil {
 		fmt.Printf("build tapmld: %v\n%s", err, out)
 		return 1

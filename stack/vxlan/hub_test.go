@@ -138,6 +138,7 @@ func TestOnePeerCannotLeaveForAnother(t *testing.T) {
 	options.Link.Proxy.Router.ExplicitTracking = true
 	h := v.hub(options)
 	v.listen("10.0.0.2").tellHub(join())
+	await(t, "the first join", func() bool { return h.wants("10.0.0.2", groupA) })
 	other := v.listen("10.0.0.3") // It uses the same MAC and link-local address.
 	other.tellHub(report(6, groupA))
 	other.tellHub(report(5, groupB))
