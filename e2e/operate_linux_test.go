@@ -120,7 +120,11 @@ func TestAPlayerThatStallsOrQuitsCostsNoLeaves(t *testing.T) {
 		w, frame := n.sniff("tap0"), lab.Datagram(ip(a), ip(group), make([]byte, 1400))
 		if quits {
 			must(t, player.Close())
-			w.send(frame)
+			// A process that another test is starting may hold the player's end for a moment.
+			await(t, "the device has gone with the instance", true, func() bool {
+				_, err := w.Write(frame)
+				return err != nil
+			})
 			equal(t, "exit status", in.wait(), 0)
 			equal(t, "a complaint", strings.Contains(in.stderr.String(), "incomplete"), false)
 		} else {
