@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"testing"
 	"time"
 
@@ -88,6 +89,34 @@ func TestSiblingsSendFromTheHubsPortAndGoWithTheirPeers(t *testing.T) {
 	for deadline := time.Now().Add(30 * time.Second); sockets() != before+50-1; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("%d sockets are left", sockets()-(before+50-1))
+		}
+	}
+}
+
+func TestASearchCostsNoDatagramThatArrives(t *testing.T) {
+	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	gateway, gatewayErr := stack.NewGateway(stack.GatewayOptions{})
+	if err != nil || gatewayErr != nil {
+		t.Fatal(err, gatewayErr)
+	}
+	defer gateway.Close()
+	h, err := NewHub(gateway, conn, HubOptions{Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/23")}})
+	peer, peerErr := net.Dial("udp", conn.LocalAddr().String())
+	if err != nil || peerErr != nil {
+		t.Fatal(err, peerErr)
+	}
+	defer h.Close()
+	defer peer.Close()
+	for start, sent := time.Now(), uint64(0); time.Since(start) < 2*time.Second; {
+		for range 100 { // These fit any receive buffer.
+			if _, err := peer.Write([]byte("no frame")); err != nil {
+				t.Fatal(err)
+			}
+		}
+		for sent += 100; h.Counters().Malformed != sent; runtime.Gosched() {
+			if time.Since(start) > 30*time.Second {
+				t.Fatalf("%d of %d datagrams came", h.Counters().Malformed, sent)
+			}
 		}
 	}
 }

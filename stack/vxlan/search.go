@@ -91,7 +91,15 @@ func (s *search) handOver(next *search) {
 
 // run returns when the tunnel ends, or another search has taken over.
 func (s *search) run() {
-	for next := time.Now(); len(s.addresses) > 0 && s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
+	if len(s.addresses) == 0 {
+		return
+	}
+	// All Queries share one sibling, as Linux may give a datagram that arrives to one that is
+	// being closed. At their pace, those that wait for ARP do not fill it.
+	var way destination
+	s.tunnel.socket.isolate(&way, true)
+	defer way.close()
+	for next := time.Now(); s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
 		if time.Since(next) > searchRound { // The machine has slept.
 			next = time.Now()
 		}
@@ -101,17 +109,16 @@ func (s *search) run() {
 				return
 			}
 			if !slices.Contains(own, a) && s.isWanted(a) && !s.isHub(a) && s.isInside(a) && !s.states[i].asking.Swap(true) {
-				go s.ask(i)
+				go s.ask(i, way.sibling)
 			}
 		}
 	}
 }
 
-func (s *search) ask(i int) {
+func (s *search) ask(i int, by *sibling) {
 	defer s.states[i].asking.Store(false)
 	to := s.tunnel.socket.destinationOf(s.addresses[i])
-	defer to.close()
-	s.tunnel.socket.isolate(to, true)
+	to.sibling, to.neverWaits = by, true
 	_, _ = s.tunnel.socket.write(batchOf(s.query), to) // Most addresses are nobody's.
 }
 
