@@ -183,11 +183,9 @@ func (h hub) link(address string) *stack.GatewayLink {
 	return nil
 }
 
-// wants waits for the end of the Report's work, since the table changes before the forwarding
-// does. ListeningInterval takes the link's lock.
 func (h hub) wants(address string, group netip.Addr) bool {
 	link := h.link(address)
-	return link != nil && link.Router().Wants(source, group) && link.Router().ListeningInterval() > 0
+	return link != nil && link.Router().Wants(source, group)
 }
 
 type peer struct {

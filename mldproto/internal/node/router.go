@@ -181,7 +181,11 @@ func (r *Router) stop() {
 func (r *Router) step(f func()) {
 	r.mu.Lock()
 	f()
-	r.mu.Unlock()
+	if r.downstream == nil {
+		r.mu.Unlock()
+	} else {
+		defer r.mu.Unlock() // A proxy's forwarding must not lag behind what Wants says.
+	}
 	changed := r.machine.TakeChanged()
 	for _, c := range changed {
 		if c.Filter {
