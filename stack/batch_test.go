@@ -213,3 +213,21 @@ func TestALinkThatTakesBytesGetsThemAndNetstackCountsThem(t *testing.T) {
 	equal(t, "errors", l.link.Counters().Dropped[mldproto.ProxyWriteError], 1)
 	equal(t, "netstack's counts", sent(), [...]uint64{before[0] + 3, before[1] + 303, before[2] + 3, before[3] + 303})
 }
+
+func TestALaterLinkGetsBytesAfterAPause(t *testing.T) {
+	clock, up := faketime.NewManualClock(), newTestLink()
+	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{}, clock)
+	must(t, err)
+	defer g.Close()
+	addLink(t, g, up, upstream)
+	for _, want := range []string{"[100]{[100]}{[100]}", "[100][100]{[100]}"} {
+		l, options := bytesLink{&listLink{testLink: newTestLink()}}, downstream
+		options.Proxy.NonBlocking = true
+		l.link = addLink(t, g, l, options)
+		for _, pause := range []time.Duration{time.Minute, time.Microsecond, time.Second} {
+			clock.Advance(pause)
+			up.deliver(streamPacket(100))
+		}
+		equal(t, "writes", l.written(), want)
+	}
+}

@@ -3,6 +3,9 @@ package tapdev_test
 import (
 	"fmt"
 	"net"
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -52,25 +55,71 @@ func TestFramesThatAreReadTogetherTellOfTheirEnd(t *testing.T) {
 	}
 }
 
-func TestABurstIsAtMost64Frames(t *testing.T) {
+// flooded returns a device for which so many frames are waiting.
+func flooded(t *testing.T, frames int) *tapdev.Device {
+	t.Helper()
 	near, far := socketPair(t, unix.SOCK_SEQPACKET)
 	device, err := tapdev.FromFile(near, tapdev.Options{MAC: net.HardwareAddr(ours)})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer device.Close()
-	for range 70 {
+	t.Cleanup(device.Close)
+	for range frames {
 		if _, err := far.WriteString(ours + other + "\x86\xdd"); err != nil {
 			t.Fatal(err)
 		}
 	}
-	g := gateway{make(inbox, 140)}
-	device.Attach(g)
-	frames := 0
-	for <-g.inbox != "end " {
+	return device
+}
+
+func TestABurstIsAtMost64Frames(t *testing.T) {
+	g, frames := gateway{make(inbox, 140)}, 0
+	for flooded(t, 70).Attach(g); <-g.inbox != "end "; {
 		frames++
 	}
 	if frames != 64 {
 		t.Errorf("the first burst has %d frames", frames)
+	}
+}
+
+// hooked is a gateway that calls a function before each frame.
+type hooked struct {
+	gateway
+	before func()
+}
+
+func (h hooked) DeliverNetworkPacket(protocol tcpip.NetworkProtocolNumber, pkt *stack.PacketBuffer) {
+	h.before()
+	h.gateway.DeliverNetworkPacket(protocol, pkt)
+}
+
+func TestAFloodLeavesOthersTheProcessor(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	const count = 200
+	var (
+		frames int
+		other  atomic.Bool
+		ran    = make(chan bool)
+	)
+	flooded(t, count).Attach(hooked{gateway{make(inbox, 2*count)}, func() {
+		if frames++; frames == 1 {
+			go other.Store(true)
+		} else if frames == count {
+			ran <- other.Load()
+		}
+	}})
+	if !<-ran {
+		t.Error("no other goroutine has run")
+	}
+}
+
+func TestClosingEndsABurst(t *testing.T) {
+	device, g, closed := flooded(t, 32), gateway{make(inbox, 64)}, make(chan struct{})
+	device.Attach(hooked{g, sync.OnceFunc(func() {
+		go func() { device.Close(); close(closed) }()
+		time.Sleep(50 * time.Millisecond) // Close now waits for this read, and allows no other.
+	})})
+	if <-closed; len(g.inbox) != 64 {
+		t.Errorf("%d of 32 frames and their 32 ends came", len(g.inbox))
 	}
 }

@@ -67,7 +67,6 @@ func (c *copies) writeOne(i int) (err tcpip.Error) {
 
 func (c *copies) release() {
 	c.packets.Reset()
-	clear(c.bytes)
 	c.link, c.shortcut, c.bytes = nil, nil, c.bytes[:0]
 	copiesPool.Put(c)
 }

@@ -22,7 +22,6 @@ type writer struct {
 	closed   atomic.Bool
 
 	shortcuts *shortcuts
-	asked     atomic.Bool
 	shortcut  atomic.Pointer[shortcut] // nil for none
 }
 
@@ -99,7 +98,7 @@ func (w *writer) Write(batch []*item) {
 	sent.packets, sent.bytes = sent.packets-lost.packets, sent.bytes-lost.bytes
 	if out.shortcut != nil {
 		out.shortcut.count(sent.packets, sent.bytes+sent.packets*linkHeader)
-	} else if link, ok := out.link.(bytesLink); ok && !w.asked.Swap(true) {
+	} else if link, ok := out.link.(bytesLink); ok {
 		w.shortcuts.ask(w, link)
 	}
 	out.release()

@@ -94,7 +94,12 @@ func TestAWakeUpEndsOneWaitAndNoMore(t *testing.T) {
 	)
 	w.usePipe()
 	defer w.close()
-	for _, signal := range []func(){w.signal, w.signalSoon, w.signal} {
+	often := func() {
+		for range 1000 {
+			w.signalSoon()
+		}
+	}
+	for _, signal := range []func(){w.signal, often, w.signal} {
 		mu.Lock()
 		go func() {
 			defer func() { mu.Unlock(); waits <- struct{}{} }()
