@@ -11,7 +11,7 @@ func TestOnEventTellsOfOneLinkUntilItIsStopped(t *testing.T) {
 	_, _, x, y := newTrio(t, mldproto.ProxyOptions{}, linkOptions{})
 	changes := 0
 	stop := x.OnEvent(func(ev mldproto.Event) {
-		if ev.Kind == mldproto.EventTable {
+		if ev.Kind == mldproto.EventTable && x.Router().Wants(ip("a"), ip("G")) {
 			changes++
 		}
 	})

@@ -181,26 +181,22 @@ func (r *Router) stop() {
 func (r *Router) step(f func()) {
 	r.mu.Lock()
 	f()
-	if r.downstream == nil {
-		r.mu.Unlock()
-	} else {
-		defer r.mu.Unlock() // A proxy's forwarding must not lag behind what Wants says.
-	}
-	changed := r.machine.TakeChanged()
+	changed, status := r.machine.TakeChanged(), r.machine.Status()
+	refusals := r.tellDownstream(changed) // A proxy's forwarding must not lag behind what Wants says.
+	r.mu.Unlock()
 	for _, c := range changed {
 		if c.Filter {
 			r.publish(c.Group)
 		}
-		r.tellDownstream(c)
 	}
 	clear(changed)
-	if r.downstream != nil && r.downstream.Retry() {
-		r.observed = true
+	for _, ev := range refusals {
+		r.journal.emit(ev)
 	}
-	if s := r.machine.Status(); s.Role != r.status.Role || s.Querier != r.status.Querier {
-		r.status = s
-		r.setQuerier(s.Role == router.Querier || s.OwnBridge)
-		r.journal.emit(Event{Kind: RoleChanged, Role: s.Role, Address: s.Querier})
+	if status.Role != r.status.Role || status.Querier != r.status.Querier {
+		r.status = status
+		r.setQuerier(status.Role == router.Querier || status.OwnBridge)
+		r.journal.emit(Event{Kind: RoleChanged, Role: status.Role, Address: status.Querier})
 	}
 }
 
@@ -210,14 +206,20 @@ func (r *Router) setQuerier(querier bool) {
 	}
 }
 
-func (r *Router) tellDownstream(c router.Change) {
+// tellDownstream returns the events for the joins that are refused, if anyone watches.
+func (r *Router) tellDownstream(changed []router.Change) (refusals []Event) {
 	if r.downstream == nil {
-		return
+		return nil
 	}
-	r.observed = true
-	if refused := r.downstream.Changed(c); refused != proxy.None && r.journal.watched() {
-		r.journal.emit(Event{Kind: JoinRefused, Group: c.Group, Filter: r.machine.Filter(c.Group), Refused: refused})
+	for _, c := range changed {
+		if refused := r.downstream.Changed(c); refused != proxy.None && r.journal.watched() {
+			refusals = append(refusals, Event{Kind: JoinRefused, Group: c.Group, Filter: r.machine.Filter(c.Group), Refused: refused})
+		}
 	}
+	if r.downstream.Retry() || len(changed) > 0 {
+		r.observed = true
+	}
+	return refusals
 }
 
 func (r *Router) publish(group addr.Addr) {
