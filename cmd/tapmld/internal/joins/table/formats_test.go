@@ -114,8 +114,10 @@ func TestATitleMayLookLikeTheStartOfAnotherFormat(t *testing.T) {
 	}
 	wantOutcomes(t, false, map[string]string{
 		"<!-- a -->\nNews\nff05::7": "refused ...the XML has no playlist...",
-		"<playlist>\n<trackList><track><location>\nudp://[ff05::7]:5004</location></track></trackList></playlist>": "ff05::7 5004 EXCLUDE{}",
-		"[playlist]" + strings.Repeat("\n", 1<<14) + "A,ff05::7,5004":                                              "refused ...is no line of a PLS playlist...",
+		"<playlist>\n<trackList><track><location>\nudp://[ff05::7]:5004</location></track></trackList></playlist>":                                                "ff05::7 5004 EXCLUDE{}",
+		"<playlist>\n<annotation>\nNews, sport, channel\n</annotation><trackList><track><location>udp://[ff05::7]:5004</location></track></trackList></playlist>": "ff05::7 5004 EXCLUDE{}",
+		"[playlist]\nX-GNOME-Title=Channel, Group\nX-Note=ff05::7\nFile1=udp://[ff05::7]:5004":                                                                    "ff05::7 5004 EXCLUDE{}",
+		"[playlist]" + strings.Repeat("\n", 1<<14) + "A,ff05::7,5004":                                                                                             "refused ...is no line of a PLS playlist...",
 	})
 }
 

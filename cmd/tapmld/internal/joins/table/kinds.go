@@ -73,17 +73,18 @@ func formatOf(line string) func(f *file, first string) error {
 
 var (
 	// formatLine is how the lines of those formats start.
-	formatLine = regexp.MustCompile(`^([<;]|\w+\s*=)`)
+	formatLine = regexp.MustCompile(`^([<;]|[\w -]+\s*=)`)
 	trackList  = regexp.MustCompile(`<(\w+:)?trackList\b`)
 )
 
-// isTitle reports whether a line that could start another format stands above a table. The
-// first header or group below it tells.
+// isTitle reports whether a line that could start another format stands above a table. What
+// comes up to the first group tells.
 func (f *rows) isTitle(first string) (bool, error) {
 	if first = strings.TrimSpace(first); mentionsAddress(first) || first[0] == '<' && !strings.HasSuffix(first, ">") {
 		return false, nil
 	}
 	var ahead []string
+	header := false
 	defer func(line int) { f.start = line; f.lines.Unread(ahead) }(f.start)
 	for size := 0; size < lines.MaxLength; {
 		line, err := f.next()
@@ -97,12 +98,14 @@ func (f *rows) isTitle(first string) (bool, error) {
 		case line == "" || line[0] == '#':
 		case trackList.MatchString(line):
 			return false, nil
-		case namesGroup(line) || !formatLine.MatchString(line) && parseHeader(line) != nil:
+		case namesGroup(line):
 			_, err := joins.Parse(line) // A plain list has no title.
-			return err != nil && !formatLine.MatchString(line), nil
+			return header || err != nil && !formatLine.MatchString(line), nil
+		case !formatLine.MatchString(line) && parseHeader(line) != nil:
+			header = true
 		}
 	}
-	return false, nil
+	return header, nil
 }
 
 func (f *rows) readLine(line string) error {
