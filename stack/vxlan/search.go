@@ -91,17 +91,16 @@ func (s *search) handOver(next *search) {
 
 // run returns when the tunnel ends, or another search has taken over.
 func (s *search) run() {
-	if len(s.addresses) == 0 {
-		return
-	}
 	// All Queries share one sibling, as Linux may give a datagram that arrives to one that is
 	// being closed. At their pace, those that wait for ARP do not fill it.
 	var way destination
-	s.tunnel.socket.isolate(&way, true)
 	defer way.close()
-	for next := time.Now(); s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
+	for next := time.Now(); len(s.addresses) > 0 && s.tunnel.sleep(time.Until(next)); next = next.Add(searchRound) {
 		if time.Since(next) > searchRound { // The machine has slept.
 			next = time.Now()
+		}
+		if way.sibling == nil { // There may have been no descriptor for it so far.
+			s.tunnel.socket.isolate(&way, true)
 		}
 		own := s.ownAddresses()
 		for i, a := range s.addresses {
