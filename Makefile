@@ -58,7 +58,7 @@ test: $(GOTESTSUM)
 	@$(MAKE) --no-print-directory e2e
 
 unit: $(GOTESTSUM)
-ifdef RACE
+ifeq ($(RACE),1)
 	@$(TEST) -race -timeout 20m -skip '$(LONG)' ./...
 	@$(TEST) -run '$(LONG)' $(LONG_PACKAGES)
 else

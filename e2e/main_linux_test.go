@@ -37,7 +37,7 @@ func runIsolated(m *testing.M) int {
 	}
 	defer os.RemoveAll(dir)
 	binary := filepath.Join(dir, "tapmld")
-	race := fmt.Sprint("-race=", os.Getenv("TAPMLD_E2E_RACE") != "")
+	race := fmt.Sprint("-race=", os.Getenv("TAPMLD_E2E_RACE") == "1")
 	build := exec.Command("go", "build", "-C", "..", race, "-o", binary, "./cmd/tapmld")
 	if out, err := build.CombinedOutput(); err != nil {
 		fmt.Printf("build tapmld: %v\n%s", err, out)

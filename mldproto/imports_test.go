@@ -40,7 +40,12 @@ var hasIO = []string{"context", "io", "log", "log/slog", "net", "os", "syscall"}
 func TestImportsPointOneWay(t *testing.T) {
 	parts, err := fs.Glob(os.DirFS("internal"), "*")
 	mldtest.Must(t, err)
-	for _, name := range append(parts, "forward/queue") {
+	nested, err := fs.Glob(os.DirFS("internal"), "*/*/*.go")
+	mldtest.Must(t, err)
+	for _, file := range nested {
+		parts = append(parts, filepath.ToSlash(filepath.Dir(file)))
+	}
+	for _, name := range slices.Compact(parts) {
 		if name == "mldtest" || name == "model" { // These are test code.
 			continue
 		}

@@ -32,7 +32,10 @@ func TestSolicitationsBackOffToAnHour(t *testing.T) {
 				t.Fatalf("no solicitation %d after %v", i+2, wait)
 			}
 		}
-		least, most = min((wait-step)*19/10, 54*time.Minute)-step, min((wait+time.Second+step)*21/10, 66*time.Minute)
+		least, most = min((wait-step)*19/10, 54*time.Minute)-step, (wait+time.Second+step)*21/10
+		if most > time.Hour { // A wait past that is drawn anew, within a tenth of an hour.
+			most = 66 * time.Minute
+		}
 	}
 	equal(t, "the last wait is about an hour", least > 53*time.Minute, true)
 }

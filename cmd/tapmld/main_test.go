@@ -22,3 +22,30 @@ func TestTheBinaryIsBuiltOnItsThreePackages(t *testing.T) {
 		}
 	}
 }
+
+func TestTheCommandsPackagesImportOnlyLowerOnes(t *testing.T) {
+	const internal = "github.com/tapmld/tapmld/cmd/tapmld/internal/"
+	layers := map[string]int{
+		"control": 1, "joins": 1, "lines": 1,
+		"joins/table": 2, "report": 2, "traffic": 2,
+		"demo": 3, "service": 3,
+		"host": 4, "proxy": 4,
+		"cli": 5, "debian": 6,
+	}
+	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./internal/...").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, line := range strings.Split(strings.TrimSpace(string(out)), "\n") {
+		paths := strings.Fields(line)
+		name := strings.TrimPrefix(paths[0], internal)
+		if layers[name] == 0 {
+			t.Errorf("%s has no place among the layers", name)
+		}
+		for _, path := range paths[1:] {
+			if other, ours := strings.CutPrefix(path, internal); ours && layers[other] >= layers[name] {
+				t.Errorf("%s imports %s", name, other)
+			}
+		}
+	}
+}

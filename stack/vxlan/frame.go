@@ -57,7 +57,7 @@ const (
 	ignored
 )
 
-// decapsulate returns the frame in a datagram, if it is sound and is for the station
+// decapsulate returns the frame in a datagram, if it is valid and is for the station
 // self in the segment vni. It ignores the header's reserved bits (§5).
 func decapsulate(datagram []byte, vni uint32, self mac) (frame, verdict) {
 	if len(datagram) < headerSize+header.EthernetMinimumSize || datagram[0]&flagVNI == 0 {

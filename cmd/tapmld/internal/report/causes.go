@@ -12,7 +12,7 @@ import (
 )
 
 // cause is a row of the tables in docs/troubleshooting.md. The functions that return one
-// return nil if it does not fit. A host and a proxy's link share them.
+// return nil if it does not apply. A host and a proxy's link share them.
 type cause struct{ text, fix string }
 
 // finding is a symptom with its likeliest cause.
