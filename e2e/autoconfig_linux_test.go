@@ -108,7 +108,8 @@ func TestAHostBridgedLateSolicitsAndFindsItsDuplicate(t *testing.T) {
 	h, w := sw.embedReadyHost(), sw.sniff("tap0")
 	w.send(lab.DefaultRouter{From: ip("fe80::9")}.Frame()) // This ends the first round.
 	time.Sleep(2 * time.Second)
-	w.send(lab.DefaultRouter{From: ip("fe80::9")}.Frame())
+	w.send(lab.DefaultRouter{From: ip("fe80::8")}.Frame()) // If it were read late, it would end the second too.
+	await(t, "the route", true, func() bool { return strings.Contains(fmt.Sprint(h.Stack().GetRouteTable()), "fe80::8") })
 	equal(t, "solicitations before the TAP is bridged", solicitations(), 0)
 
 	sw.do(func() error { return lab.AddPort("tap0") })
