@@ -117,12 +117,13 @@ func (h *Hub) Update(options HubOptions) error {
 	if err = cmp.Or(h.Err(), err); err != nil {
 		return err
 	}
+	old.search.handOver(s.search)
 	h.use(s)
 	if err = h.addSingles(s); err != nil {
 		s = old
 		h.use(s)
 	} else {
-		old.search.handOver(s.search)
+		old.search.replaced.Store(true)
 		h.tunnel.spawn(s.search.run)
 	}
 	for _, p := range h.peers.all() {

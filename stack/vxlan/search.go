@@ -81,9 +81,8 @@ func addressesIn(allowed []netip.Prefix) (list []netip.Addr) {
 	return slices.DeleteFunc(list, func(a netip.Addr) bool { return !isNode(a) })
 }
 
-// handOver ends s, and tells next which addresses are other hubs'.
+// handOver tells next which addresses are other hubs'.
 func (s *search) handOver(next *search) {
-	s.replaced.Store(true)
 	for _, a := range s.addresses {
 		next.setHub(a, s.isHub(a))
 	}
