@@ -108,6 +108,7 @@ func TestATitleMayLookLikeTheStartOfAnotherFormat(t *testing.T) {
 			title + "\nOurs\nowner = me\nName,Group,Port\nA,ff05::7,5004": "ff05::7 5004 EXCLUDE{}",
 			title + "\n<draft>\n#,Port,Group\n1,5004,ff05::7":             "ff05::7 5004 EXCLUDE{}",
 			title + "\nOurs\n\nName,Group\nA,nonsense":                    "refused joins:5: the row has no group...",
+			title + "\nE is mc2 = TV,ff05::7,5004":                        "ff05::7 5004 EXCLUDE{}",
 			title + "\nA,ff05::7,5004":                                    "ff05::7 5004 EXCLUDE{}",
 			title + "\n\nName,Group\nA,nonsense":                          "refused joins:4: the row has no group...",
 		})

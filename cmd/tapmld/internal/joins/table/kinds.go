@@ -73,7 +73,7 @@ func formatOf(line string) func(f *file, first string) error {
 
 var (
 	// formatLine is how the lines of those formats start.
-	formatLine = regexp.MustCompile(`^([<;]|[\w -]+\s*=)`)
+	formatLine = regexp.MustCompile(`^([<;]|[\w-]+\s*=)`)
 	trackList  = regexp.MustCompile(`<(\w+:)?trackList\b`)
 )
 
