@@ -51,7 +51,8 @@ SOAK_CHECKS ?= 50000
 
 .PHONY: test unit e2e-compile e2e release-check lint api gvisors cross soak fuzz bench dist runsc
 
-# The unit tests leave a core idle at their end, in which those of e2e are compiled.
+# What both kinds of test need is built first, or each would compile it. The unit tests leave a core
+# idle at their end, in which those of e2e are compiled.
 test: $(GOTESTSUM)
 	@$(GO) build ./...
 	@$(MAKE) --no-print-directory -j2 unit e2e-compile

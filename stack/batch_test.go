@@ -86,13 +86,19 @@ func (r *reading) deliver(l *testLink, sizes ...int) {
 	}
 }
 
-// newFork returns the links of a gateway, of which the last has a queue.
-func newFork(t *testing.T, batch time.Duration) (clock *faketime.ManualClock, up *testLink, down [3]*listLink) {
+// newStem returns a gateway that has only its upstream link.
+func newStem(t *testing.T, batch time.Duration) (clock *faketime.ManualClock, g *stack.Gateway, up *testLink) {
 	clock, up = faketime.NewManualClock(), newTestLink()
 	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{Proxy: mldproto.ProxyOptions{Batch: batch}}, clock)
 	must(t, err)
 	t.Cleanup(g.Close)
 	addLink(t, g, up, upstream)
+	return clock, g, up
+}
+
+// newFork returns the links of a gateway, of which the last has a queue.
+func newFork(t *testing.T, batch time.Duration) (clock *faketime.ManualClock, up *testLink, down [3]*listLink) {
+	clock, g, up := newStem(t, batch)
 	for i := range down {
 		options := downstream
 		options.Proxy.NonBlocking = i < len(down)-1
@@ -189,11 +195,7 @@ func (l bytesLink) WriteMulticast(packets [][2][]byte) (n int, err tcpip.Error) 
 }
 
 func TestALinkThatTakesBytesGetsThemAndNetstackCountsThem(t *testing.T) {
-	clock, up := faketime.NewManualClock(), newTestLink()
-	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{}, clock)
-	must(t, err)
-	defer g.Close()
-	addLink(t, g, up, upstream)
+	clock, g, up := newStem(t, 0)
 	l := bytesLink{&listLink{testLink: newTestLink()}}
 	l.link = addLink(t, g, l, downstream)
 	clock.Advance(time.Minute)
@@ -215,11 +217,7 @@ func TestALinkThatTakesBytesGetsThemAndNetstackCountsThem(t *testing.T) {
 }
 
 func TestALaterLinkGetsBytesAfterAPause(t *testing.T) {
-	clock, up := faketime.NewManualClock(), newTestLink()
-	g, err := stack.NewGatewayWithClock(stack.GatewayOptions{}, clock)
-	must(t, err)
-	defer g.Close()
-	addLink(t, g, up, upstream)
+	clock, g, up := newStem(t, 0)
 	for _, want := range []string{"[100]{[100]}{[100]}", "[100][100]{[100]}"} {
 		l, options := bytesLink{&listLink{testLink: newTestLink()}}, downstream
 		options.Proxy.NonBlocking = true
